@@ -13,6 +13,7 @@ from geoda.io.readers.tables.delimited import Table
 from geoda.io.readers.tables.headings import columns_in_role, columns_named, simplified, with_date_parts
 from geoda.io.readers.tables.numbers import distinct_cells, parse_degrees, parse_numbers
 
+_NEGATIVE = {"latitude": "s|south", "longitude": "w|west"}
 _HEMISPHERES = {"NS": ("N", "S", "NORTH", "SOUTH"), "EW": ("E", "W", "EAST", "WEST")}
 _NUMBER_AND_CODE = re.compile(r"([-+]\d{4}|\d{5,6})(,\w)+")  # as in NOAA's Integrated Surface Database
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", ""}
@@ -123,7 +124,7 @@ class Columns:
         note = simplified(self.headings[column].note)
         if note.startswith("rad"):
             values = np.degrees(values)
-        elif re.fullmatch(r"(deg(rees?)?)?(w|west|s|south)", note):
+        elif re.fullmatch(rf"(deg(ree)?s?)?({_NEGATIVE[role]})", note) and note not in ("degs", "degrees"):
             if (values < 0).any():
                 raise InputError(
                     f"{self.listing([column])} has negative values, so its sign is unclear; rename it"

@@ -62,3 +62,9 @@ def test_rows_of_units(read, text):
 def test_an_error_with_a_unit_is_not_taken_for_a_column(read):
     assert read("lat,lon,t\n47,-122,4\n", units="degC", error="1.5 K")["error"].item() == 1.5
     assert read("lat,lon,t,2sigma\n47,-122,4,3\n", error="2sigma")["error"].item() == 3
+
+
+@pytest.mark.parametrize("note", ["degrees", "degs", "deg", "Degrees"])
+def test_degrees_does_not_mean_south(read, note):
+    found = read(f"Latitude ({note}),Longitude ({note}),t\n48.1,11.6,1.5\n")
+    assert (found["latitude"].item(), found["longitude"].item()) == (48.1, 11.6)
