@@ -3,12 +3,15 @@
 import sys
 import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from types import FrameType
 
 # Between a user's line and geoda's own frames lie those of context managers, wrappers and schedulers.
 _NOT_THE_USER = sys.stdlib_module_names | {"geoda", "dask", "distributed", "numpy", "pandas", "xarray"}
+_NOTES: ContextVar[list[str] | None] = ContextVar("geoda_notes", default=None)
 
 
 class GeodaError(Exception):
@@ -59,6 +62,23 @@ def warn(message: str) -> None:
     names = frame.f_globals
     module, registry = names.get("__name__", "<string>"), names.setdefault("__warningregistry__", {})
     warnings.warn_explicit(message, GeodaWarning, frame.f_code.co_filename, frame.f_lineno, module, registry)
+
+
+def note(message: str) -> None:
+    """Record a guess or a screen applied to a file, for `geoda inspect`. A doubtful one needs `warn` too."""
+    if (notes := _NOTES.get()) is not None and message not in notes:
+        notes.append(message)
+
+
+@contextmanager
+def collected_notes() -> Iterator[list[str]]:
+    """The list that receives each distinct `note` made within the block."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(token)
 
 
 def _users_frame(frame: FrameType | None) -> FrameType | None:
