@@ -4,6 +4,7 @@ import glob
 import math
 import os
 import re
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +15,13 @@ from geoda.errors import InputError, MissingFileError
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
 NestedPaths = PathLike | Iterable[Paths]
-FileKind = Literal["netcdf", "grib", "zarr", "text", "unknown"]
+FileKind = Literal["netcdf", "grib", "bufr", "zarr", "excel", "parquet", "text", "unknown"]
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _GRIB = re.compile(rb"GRIB(?:...\x01|..[\x00-\x14\xd1\xff]\x02)", re.DOTALL)
+_BUFR = re.compile(rb"BUFR...[\x02-\x04]", re.DOTALL)
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _BYTE_ORDER_MARKS = (b"\xff\xfe", b"\xfe\xff", b"\x00\x00\xfe\xff", b"\xef\xbb\xbf")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _CLASSIC_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
@@ -83,7 +86,21 @@ def file_kind(path: PathLike) -> FileKind:
             return "netcdf"
     if _GRIB.search(head):  # bulletins put a header before the first message
         return "grib"
+    if _BUFR.search(head):
+        return "bufr"
+    if head.startswith(b"PAR1") and not _is_text(head[:16]):
+        return "parquet"
+    if head.startswith(_OLD_EXCEL) or (head.startswith(b"PK") and _holds_a_workbook(path)):
+        return "excel"
     return "text" if head and _is_text(head) else "unknown"
+
+
+def _holds_a_workbook(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return any(name.startswith("xl/workbook.") for name in archive.namelist())
+    except zipfile.BadZipFile:
+        return False
 
 
 def _is_text(head: bytes) -> bool:
