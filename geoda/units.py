@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,7 +22,8 @@ _SPELLINGS = {
         "W m-2": "wm-2|w/m2|w m-2",
         "kg m-2": "kgm-2",
         "mm h-1": "mmh-1",
-        "degree": "deg|degs|deg.|degree true|degrees true",
+        "degree": "deg|degs|deg.|degree true|degrees true|deg true|degt|deg t|deg_true"
+        "|degrees_true|degrees from north|degrees compass|compass degrees|angular_degree|angular degrees",
         "kg kg-1": "kgkg-1|mmr",
         "g kg-1": "gkg-1",
         "mg kg-1": "ppmm|ppmw",
@@ -60,6 +62,20 @@ _TYPOGRAPHY = str.maketrans(
     {"º": "°", "˚": "°", "℃": "°C", "℉": "°F", "−": "-", "–": "-", "⁻": "-", "µ": "u", "μ": "u", "·": " "}
     | dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789", strict=True))
 )
+
+# Matched against names in lower case, with underscores between and around their words.
+_DIRECTION = re.compile(
+    r"direction_|_(wi?nd|wave|swell|curr?(ent)?|mean|peak|[a-z]{1,2})?dir(ec)?\d*m?_|_(\d*wd|dd|mwd)\d*m?_"
+    r"|_(drct|azimuth|bearing|heading|course|orientation|yaw|phase|aspect|windrichtung|vmdr|vped)_"
+)
+_SPREAD_OF_DIRECTION = re.compile(
+    r"_(spread|spreading|std|stdev|stddev|sd|sigma|deviation|error|uncertainty|width|difference|shear|bias)_"
+)
+_CLASS_NAME = re.compile(
+    r"(^|_)(type|flag|classification|category|binary_mask|region)$|^land_cover|^beaufort_wind_force$"
+    r"|^thermodynamic_phase_of|^surface_type"
+)
+_CLASS_UNITS = re.compile(r"(code|flag)[ _]table|^(category|categorical|class|code|flag|boolean)$")
 
 
 @dataclass(frozen=True)
@@ -132,6 +148,35 @@ def cf_spelling(units: str | None) -> str | None:
 def is_temperature(units: str | None) -> bool:
     """Whether these are units of temperature, on any scale."""
     return units is not None and convertible(units, "K")
+
+
+def turn(units: str | None, standard_name: str | None, name: str = "") -> float | None:
+    """The full turn, such as 360 or 2π, of a quantity that is a direction; None for any other.
+
+    Without a standard name, units of angle and a `name` such as "wdir" or "10 m wind direction" decide.
+    """
+    parsed = _parse(units.strip()) if units else None
+    is_angle = parsed is not None and parsed.ratio_of == "angle"
+    words = re.sub(r"[^a-z0-9]+", "_", f"_{standard_name or name}_".lower())
+    if _SPREAD_OF_DIRECTION.search(words):
+        return None
+    is_compass = is_angle and bool(re.search("true|compass|from north|deg ?t$", str(units).lower()))
+    if not (_DIRECTION.search(words) or (is_compass and not standard_name)):
+        return None
+    if parsed is not None and is_angle:
+        return _without_rounding_noise(360 * conversion("degree", parsed.spelling)[0])
+    return 360.0 if not units and words.endswith(("_from_direction_", "_to_direction_")) else None
+
+
+def is_categorical(attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable with these attributes holds classes or bit fields, which have no average."""
+    units, standard_name = (str(attrs.get(key, "")).strip() for key in ("units", "standard_name"))
+    if _CLASS_UNITS.search(units.lower()) or _CLASS_NAME.search(standard_name):
+        return True
+    # A measured quantity may list a few special values, as sea ice does for land and the hole at the pole.
+    parsed = _parse(units) if units else None
+    is_measured = "_fraction" in standard_name or (parsed is not None and parsed.spelling != "1")
+    return not is_measured and any(key in attrs for key in ("flag_values", "flag_masks", "flag_meanings"))
 
 
 @lru_cache(maxsize=1024)
