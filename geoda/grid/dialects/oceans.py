@@ -8,6 +8,7 @@ import xarray as xr
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.dialects.base import Dialect, Variables, restate, supply
 from geoda.grid.dialects.masks import fitting_mask
+from geoda.grid.dialects.roms import Roms
 from geoda.grid.horizontal.rectilinear import RectilinearGrid
 from geoda.grid.model import HorizontalGrid, Term
 
@@ -95,3 +96,4 @@ POP = Ocean(
     currents=(("UVEL", "VVEL"),),
     fixed=("KMT", "KMU", "HT", "HU", "TAREA", "UAREA", "ANGLE", "ANGLET", "DXT", "DYT", "DXU", "DYU"),
 )
+OCEAN_DIALECTS: tuple[Dialect, ...] = (Roms(), NEMO, MOM5, MOM6, POP)

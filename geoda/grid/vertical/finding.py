@@ -134,7 +134,7 @@ class LevelFinder:
         catalogue, free = self._catalogue, self._level_dims(name)
         if not free:
             return []
-        edges = {dim for e in catalogue.annotations(EDGES) for dim in self._level_dims(e)}
+        edges = {dim for e in self._annotated for dim in self._level_dims(e)}
         marked = {dim for m in self._markers if len(self._level_dims(m)) == 1 for dim in self._level_dims(m)}
         for evidence in (
             [catalogue.annotation(name, "level_dim")],
@@ -154,7 +154,10 @@ class LevelFinder:
         return [dim for dim in free if self._signs.layers_within(dim)]
 
     def _named(self, name: str, dim: str | None) -> dict[str, str]:
-        """The annotations that bear on this variable's levels, by role."""
+        """The annotations that bear on this variable's levels, by role.
+
+        A position that is given between the variable's layers takes the role of edges, as "depth_edges".
+        """
         catalogue, named = self._catalogue, {}
         for role in _ROLES:
             fitting = [
@@ -166,6 +169,23 @@ class LevelFinder:
             own = catalogue.annotation(name, role) if dim is not None or role in SI_UNITS else ""
             if own or fitting:
                 named[role] = own if own and (own in fitting or not fitting) else fitting[0]
+            if dim is not None and role in SI_UNITS:
+                for edges in [c for c in catalogue.annotations(role) if self._lies_between(c, dim)][:1]:
+                    named[f"{role}_edges"] = edges
+                    if named.get(role) == edges:
+                        del named[role]
         if EDGES in named and self._level_dims(named[EDGES]) == [dim]:
             named["pressure"] = named.pop(EDGES)  # the variable lives on the edges
         return named
+
+    def _lies_between(self, name: str, dim: str) -> bool:
+        """One more level is not proof enough where `dim` has a meaning of its own, as soil layers do."""
+        if not self._stored.are_edges(name, dim):
+            return False
+        if dim in self._signs.layers_within(self._level_dims(name)[0]):
+            return True
+        chosen = self._catalogue.annotations("level_dim")
+        if chosen and self._level_dims(name)[0] not in chosen:
+            return dim in chosen
+        placed = [m for m in (*self._kinds, *self._annotated) if self._level_dims(m) == [dim]]
+        return not placed and "soil" not in str(dim).lower()

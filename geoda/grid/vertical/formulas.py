@@ -75,6 +75,19 @@ class _Midpoints:
         return 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
 
 
+@dataclass(frozen=True)
+class _Flipped:
+    levels: Callable[..., np.ndarray]
+
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
+        return np.flip(self.levels(*blocks), LEVEL_AXIS)
+
+
+def flipped(levels: Formula) -> Formula:
+    """The same levels in the opposite order."""
+    return Formula(levels.terms, _Flipped(levels.evaluate))
+
+
 def fixed(values: np.ndarray) -> Formula:
     return Formula((), Fixed(tuple(values.ravel().tolist())))
 

@@ -45,7 +45,7 @@ class LevelMeanings:
         catalogue = self._catalogue
         found: dict[VerticalKind, Coordinate] = {}
         faults = []
-        settled = {"pressure" if role == EDGES else role for role in named}
+        settled = {role.removesuffix("_edges") for role in named}
         for dialect in catalogue.dialects:
             try:
                 told = [] if dim is None else dialect.levels(catalogue, dim, column)
@@ -72,9 +72,15 @@ class LevelMeanings:
             fields = self._nearest(fields, grid, (*column, dim)) or fields
             candidates = fields if fields or parametric else candidates
             candidates = [c for c in candidates if c == dim] or candidates
+            edges = named.get(f"{kind}_edges")
+            if dim is not None and not (edges or kind in named or kind in found or candidates):
+                edges = self._interfaces(kind, grid, dim, column)
             try:
-                if kind == "pressure" and EDGES in named:
-                    coordinate = self._stored.from_edges(named, candidates, dim, column)
+                if edges:
+                    if len(catalogue.dims.get(edges, ())) > 1:
+                        candidates = fields
+                    centres = [named[kind]] if kind in named else candidates
+                    coordinate = self._stored.from_edges(edges, kind, centres, dim, column)
                 elif kind in named:
                     coordinate = self._stored.coordinate(named[kind], kind, dim, column)
                 elif kind in found or not candidates:
@@ -105,6 +111,24 @@ class LevelMeanings:
             advice=" ".join([*faults, _REMEDY, *([] if found or dim is None else self._hints(dim))]),
         )
 
+    def _interfaces(
+        self, kind: VerticalKind, grid: HorizontalGrid, dim: str, column: tuple[str, ...]
+    ) -> str | None:
+        """The one variable of this kind that the file places between the layers along `dim`."""
+        found = [
+            name
+            for name, own in self._kinds.items()
+            if own == kind
+            and self._stored.are_edges(name, dim)
+            and dim in self._signs.layers_within(self._level_dims(name)[0])
+        ]
+        fields = [name for name in found if len(self._catalogue.dims[name]) > 1]
+        if fields:
+            found = self._nearest(fields, grid, (*column, *self._level_dims(fields[0])))
+        elif self._signs.parametric:
+            return None  # beside a formula, a profile holds nominal values
+        return found[0] if len(found) == 1 else None
+
     def _add_thickness(
         self,
         found: dict[VerticalKind, Coordinate],
@@ -123,7 +147,7 @@ class LevelMeanings:
             for name in names:
                 self._stored.check_dims(name, column, [dim])
                 summed = from_thickness(self._catalogue, name, dim, column, found)
-                stated = summed.kind in named or (summed.kind == "pressure" and EDGES in named)
+                stated = summed.kind in named or f"{summed.kind}_edges" in named
                 if summed.kind not in found or ("thickness" in named and not stated):
                     found[summed.kind] = summed
         except InputError as fault:

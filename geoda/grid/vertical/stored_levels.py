@@ -14,6 +14,7 @@ from geoda.grid.vertical.formulas import (
     edge_order,
     encloses,
     fixed,
+    flipped,
     is_monotonic,
     midpoints,
     scale_to,
@@ -97,9 +98,10 @@ class StoredLevels:
         return None if order is None else bounds.ravel()[order]
 
     def from_edges(
-        self, named: dict[str, str], candidates: list[str], dim: str | None, column: tuple[str, ...]
+        self, name: str, kind: VerticalKind, centres: list[str], dim: str | None, column: tuple[str, ...]
     ) -> Coordinate:
-        catalogue, name = self._catalogue, named["pressure_edges"]
+        """Layers between the interfaces in `name`. They lie halfway, unless one of `centres` places them."""
+        catalogue = self._catalogue
         assert dim is not None
         if name in catalogue.variables and not self.are_edges(name, dim):
             raise InputError(
@@ -108,18 +110,14 @@ class StoredLevels:
             )
         self.check_dims(name, column, self._level_dims(name))
         (edge_dim,) = self._level_dims(name)
-        scale, reverse = scale_to(catalogue, name, "Pa"), self.run_opposite(edge_dim, dim)
-        if catalogue.dims[name] == (edge_dim,):
-            self.coordinate(name, "pressure", edge_dim, column)  # checks the values
-            edges = fixed(catalogue.values(name, (edge_dim,))[:: -1 if reverse else 1] * scale)
-        else:
-            edges = Formula((Term(name, edge_dim),), Scaled(scale, reverse))
-            candidates = [c for c in candidates if len(catalogue.dims[c]) > 1]
-        if levels := named.get("pressure") or (candidates[0] if len(candidates) == 1 else None):
-            return replace(self.coordinate(levels, "pressure", dim, column), edges=edges)
-        return Coordinate(
-            self._in_medium(name, "pressure"), midpoints(edges), edges, None, f"pressure from {name!r}"
-        )
+        interfaces = self.coordinate(name, kind, edge_dim, column)
+        edges, surface_first = interfaces.levels, interfaces.surface_first
+        if self.run_opposite(edge_dim, dim):
+            edges, surface_first = flipped(edges), None if surface_first is None else not surface_first
+        if len(centres) == 1:
+            return replace(self.coordinate(centres[0], kind, dim, column), edges=edges)
+        summary = f"{interfaces.kind.replace('_', ' ')} from {name!r}"
+        return Coordinate(interfaces.kind, midpoints(edges), edges, surface_first, summary)
 
     def run_opposite(self, edge_dim: str, dim: str) -> bool:
         """Whether the labels show that just one of the two dimensions has been flipped."""
