@@ -20,6 +20,7 @@ from geoda.operators.point import point_setup
 from geoda.operators.quantities import Quantity, observed_quantity
 from geoda.operators.rotation import rotation_for
 from geoda.operators.supplied import stand_in, supplied_setup
+from geoda.units import turn
 
 # Times that went through float days or hours are this far from the round time that was meant.
 _SAME_TIME_SECONDS = 1e-3
@@ -34,9 +35,22 @@ class PlacedSet:
     status: np.ndarray  # why the state gives no value, or zero
     further: tuple["PlacedSet", ...] = ()  # the other variables that `combination` takes
     combination: Combination | None = None
+    turn: float | None = None  # a full turn in the observations' units, such as 360, if they are directions
 
 
 def place(observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions) -> PlacedSet:
+    placed = _placed(observations, state, layout, functions)
+    name = observations.variable
+    full = turn(observations.units, observations.dataset.variables["value"].attrs.get("standard_name"), name)
+    if not full and name in layout.fields and name not in functions:
+        units = observations.units or layout.fields[name].units
+        full = turn(units, layout.catalogue.text(name, "standard_name"), name)
+    return replace(placed, turn=full)
+
+
+def _placed(
+    observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions
+) -> PlacedSet:
     if not observations.variable and layout.fields:
         observations = _of_any_field(observations, layout)
 
