@@ -13,7 +13,7 @@ PACKAGE = Path(geoda.__file__).parent
 ROWS = [
     "_version",
     "errors",
-    "units",
+    "units directions",
     "kernels",
     "kalman",
     "grid",

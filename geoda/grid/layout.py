@@ -14,6 +14,7 @@ from geoda.grid.members import find_member_dim
 from geoda.grid.model import Field, HorizontalGrid
 from geoda.grid.times import TimeFinder
 from geoda.grid.vertical.finding import LevelFinder
+from geoda.units import is_categorical, turn
 
 A_COORDINATE = "it is a coordinate or the bounds of one"
 
@@ -93,5 +94,13 @@ def describe(state: xr.Dataset | xr.DataArray) -> Layout:
             defines_coordinate=is_fixed or levels.defines_coordinate(name),
             wet=None if is_fixed else next(filter(None, masks), None),
             nominal_north_of=min((each.nominal_north_of(grid) for each in catalogue.dialects), default=90.0),
+            turn=turn(
+                catalogue.text(name, "units") or None,
+                catalogue.text(name, "standard_name"),
+                f"{name} {catalogue.text(name, 'long_name')}",
+            ),
+            holds_classes=is_categorical(
+                catalogue.variables[name].encoding | catalogue.variables[name].attrs
+            ),
         )
     return Layout(member_dim, fields, unplaced, catalogue)

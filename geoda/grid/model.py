@@ -126,3 +126,5 @@ class Field:
     defines_coordinate: bool = False  # a pressure, height or edge field, which is not updated by default
     wet: Term | None = None  # one in water and zero on land, where the values themselves do not tell
     nominal_north_of: float = 90.0  # where a tripolar grid is known by its axes alone
+    turn: float | None = None  # a full turn in its units, such as 360, if it is a direction
+    holds_classes: bool = False  # codes or bit fields, which have no average
