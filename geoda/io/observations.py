@@ -1,9 +1,11 @@
 """Opens observation files of any known format as one set."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,15 +14,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, suggestion, warn
 from geoda.grid.distances import number_and_unit
+from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.paths import PathLike, Paths, expand_paths, file_kind, require_whole
 from geoda.io.readers import all_readers
-from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.readers.base import PLACE_OPTIONS, Options, Reader, Source
+from geoda.io.readers.fixed_position import for_reader, name_or_number, place, with_numbers
 from geoda.io.readers.plugins import plugin_readers
-from geoda.io.readers.tables.frames import FRAME_OPTIONS, read_frame
+from geoda.io.readers.tables.frames import FRAME_OPTIONS, frame_names, read_frame
 from geoda.observations.combine import concatenate
-from geoda.observations.levels import fixed_level, on_level
 from geoda.observations.metadata import IN_VALUE_UNITS, axes_attribute, labelled, set_units
 from geoda.observations.table import read_set
 from geoda.units import cf_spelling, conversion, convertible, error_scale
@@ -34,21 +37,23 @@ def open_observations(
     variable: str,
     value: str | None = None,
     units: str | None = None,
+    standard_name: str | None = None,
     error: float | str | None = None,
     name: str | None = None,
     withheld: Inputs | None = None,
     axes: str | None = None,
     molar_mass: float | None = None,
-    latitude: str | None = None,
-    longitude: str | None = None,
+    latitude: str | float | None = None,
+    longitude: str | float | None = None,
     time: str | Sequence[str] | bool | None = None,
-    pressure: str | None = None,
-    altitude: str | None = None,
-    height: str | None = None,
-    depth: str | None = None,
+    pressure: str | float | None = None,
+    altitude: str | float | None = None,
+    height: str | float | None = None,
+    depth: str | float | None = None,
     level_index: str | float | None = None,
     vertical_units: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     missing: float | str | Sequence[float | str] | None = None,
@@ -61,31 +66,30 @@ def open_observations(
     `variable` is the state variable observed, and `value` the file's column or variable where there is
     a choice. `units` says what the values are in; it converts nothing. `error` replaces the file's own:
     a standard deviation in the values' units or like "15 ppb", or a column's name. `name` labels the set.
+    `standard_name` is the CF name of what was measured, such as "dew_point_temperature", for converting it.
     `withheld` names more files of the set, whose records are scored but not assimilated (`use=False`).
     `axes` is "earth" for an eastward or northward component, and "grid" for one along the model's grid.
     `molar_mass` is the gas's, in g/mol, for comparing a mole fraction with a mass fraction.
 
     The rest is for tables, where they leave it unclear. `latitude`, `longitude`, `time` (a name,
     several, or False for none) and one of `pressure`, `altitude`, `height`, `depth` and `level_index` name
-    columns. A number as `level_index` puts all records on that level of the state, whatever the format.
+    columns. In any format, a number instead of a name puts all records there, as in `latitude=48.1`,
+    `height=2` (metres, or `vertical_units`), `pressure="850 hPa"` or `level_index=0`.
     `missing` lists the codes for a missing number. `date_format` is a strptime format or "days since ...".
-    Times are UTC unless they or `timezone` say otherwise.
+    Times are UTC unless they or `timezone` say otherwise. `sheet` names one of a workbook's sheets.
 
     Records that fail the provider's screen, and rows that cannot be read, have `good=False`.
     """
     if not isinstance(variable, str) or not variable:
         raise InputError(f"variable= must be the name of a state variable, found {variable!r}")
-    stated = axes_attribute(axes) | _molar_mass_attribute(molar_mass)
+    stated = axes_attribute(axes) | _molar_mass_attribute(molar_mass) | _name_attribute(standard_name)
+    places = (latitude, longitude, pressure, altitude, height, depth, level_index)
     options = Options(
-        variable=variable, value=value, units=units, error=_checked_error(error), latitude=latitude,
-        longitude=longitude, time=time, pressure=pressure, altitude=altitude, height=height, depth=depth,
-        level_index=None if level_index is None else str(level_index), vertical_units=vertical_units,
-        encoding=encoding, separator=separator, decimal=decimal, missing=missing, date_format=date_format,
-        dayfirst=dayfirst, timezone=timezone,
+        variable=variable, value=value, units=units, error=_checked_error(error), time=time,
+        vertical_units=vertical_units, encoding=encoding, separator=separator, decimal=decimal,
+        missing=missing, date_format=date_format, dayfirst=dayfirst, timezone=timezone, sheet=sheet,
+        **{key: name_or_number(key, given) for key, given in zip(PLACE_OPTIONS, places, strict=True)},
     )  # fmt: skip
-    if (level := fixed_level(level_index)) is not None:
-        options.named_vertical()  # refuses a second one
-        options = replace(options, level_index=None)
     offered, held = _expanded(paths), _withheld(withheld)
     require_apart(offered, held)
     inputs = [*offered, *held]
@@ -97,8 +101,6 @@ def open_observations(
         for at, each in enumerate(inputs)
     ]
     parts = [_read(each, label, options) for each, label in zip(inputs, sources, strict=True)]
-    if level is not None:
-        parts = [on_level(part, level) for part in parts]
     for part in parts:
         part.variables["value"].attrs.update(stated)
     for part in parts[len(offered) :]:
@@ -160,6 +162,17 @@ def _molar_mass_attribute(mass: Any) -> dict[str, float]:
     return {"molar_mass": float(mass)}
 
 
+def _name_attribute(name: Any) -> dict[str, str]:
+    if name is None:
+        return {}
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z]\w*", name, re.ASCII):
+        raise InputError(f"standard_name= must be a CF name such as 'air_temperature', found {name!r}")
+    if name not in (known := " ".join(NAMES_BY_UNITS.values()).split()):
+        # Only a warning, since CF's table grows.
+        warn(f"standard_name={name!r} is not in CF's table.{suggestion(name, known)}")
+    return {"standard_name": name}
+
+
 def _checked_error(error: Any) -> float | str | None:
     if error is None:
         return None
@@ -196,10 +209,13 @@ def _naming(label: Path | str) -> Iterator[None]:
         raise type(error)(f"{label}: {error}") from error.__cause__
 
 
-def _require_applicable(options: Options, applicable: frozenset[str], format_name: str) -> None:
+def _applicable(options: Options, applicable: frozenset[str], format_name: str) -> Options:
+    """The options to pass to a reader. Any that it would ignore is refused."""
+    options = for_reader(options, applicable)
     given = [key for key, setting in vars(options).items() if setting is not None]
     if unused := [f"{key}=" for key in given if key not in applicable]:
         raise InputError(f"{', '.join(unused)} does not apply to its format ({format_name}); leave it out")
+    return options
 
 
 def _read(given: Path | pd.DataFrame, label: str, options: Options) -> xr.Dataset:
@@ -209,13 +225,14 @@ def _read(given: Path | pd.DataFrame, label: str, options: Options) -> xr.Datase
         options = replace(options, error=_checked_error(size))
     with _naming(label):
         if source is None:
-            _require_applicable(options, FRAME_OPTIONS, "DataFrame")
-            dataset = read_frame(given, options, label)
+            options = with_numbers(options, lambda _: frame_names(given))
+            dataset = read_frame(given, _applicable(options, FRAME_OPTIONS, "DataFrame"), label)
         elif reader := _reader(source, options):
-            _require_applicable(options, reader.options, reader.name)
-            dataset = reader.read(source, options)
+            options = with_numbers(options, partial(reader.names, source))
+            dataset = reader.read(source, _applicable(options, reader.options, reader.name))
         else:
             raise InputError(_unrecognised(source))
+        dataset = place(dataset, options, label)
         if options.units is not None:
             _relabel(dataset, options.units, label)
         if isinstance(options.error, float):
@@ -238,12 +255,13 @@ def _unrecognised(source: Source) -> str:
         "netcdf": f"NetCDF with the variables {', '.join(sorted(source.names)[:12]) or '(none in its root)'}",
         "grib": "GRIB",
         "zarr": "a Zarr store",
-    }.get(source.kind, "neither text nor NetCDF (unpack an archive; save a spreadsheet as CSV)")
+    }.get(source.kind, "in no known format (if it is an archive, unpack it)")
     added = "".join(f", {reader.name}" for reader in plugin_readers())
     return (
-        f"expected observations, but it is {found}. geoda reads text tables, satellite products, in-situ and "
-        f"gridded NetCDF, DART and IODA files{added} and its own saved sets (see docs/observations.md). Pass "
-        "other layouts as a DataFrame, or as arrays to geoda.point_observations or geoda.column_observations"
+        f"expected observations, but it is {found}. geoda reads tables (text, Excel, Parquet), IGRA, BUFR, "
+        f"satellite products, in-situ and gridded NetCDF, DART and IODA files{added} and its own saved sets "
+        "(see docs/observations.md). Pass other layouts as a DataFrame, or as arrays to "
+        "geoda.point_observations or geoda.column_observations"
     )
 
 

@@ -1,6 +1,6 @@
 """What a reader is given, and what it must provide."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,22 +18,27 @@ from geoda.observations.table import VERTICAL_UNITS
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `open_observations` that concern one file."""
+    """The keywords of `open_observations` that concern one file.
+
+    A position or a vertical coordinate is either a name in the file or a float that holds for all records.
+    The caller assigns the floats, so a reader need only refrain from seeking what they replace.
+    """
 
     variable: str = ""
     value: str | None = None
     units: str | None = None
     error: float | str | None = None
-    latitude: str | None = None
-    longitude: str | None = None
+    latitude: str | float | None = None
+    longitude: str | float | None = None
     time: str | Sequence[str] | bool | None = None
-    pressure: str | None = None
-    altitude: str | None = None
-    height: str | None = None
-    depth: str | None = None
-    level_index: str | None = None
+    pressure: str | float | None = None
+    altitude: str | float | None = None
+    height: str | float | None = None
+    depth: str | float | None = None
+    level_index: str | float | None = None
     vertical_units: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
     separator: str | None = None
     decimal: str | None = None
     missing: float | str | Sequence[float | str] | None = None
@@ -43,17 +48,22 @@ class Options:
 
     def named_vertical(self) -> tuple[str, str] | None:
         """The kind of vertical coordinate that the caller chose, and its name in the file."""
-        named = [(kind, name) for kind in VERTICAL_UNITS if (name := getattr(self, kind)) is not None]
-        if len(named) > 1:
-            raise InputError(f"give one vertical coordinate, not {' and '.join(f'{k}=' for k, _ in named)}")
-        return named[0] if named else None
+        given = [(kind, name) for kind in VERTICAL_UNITS if (name := getattr(self, kind)) is not None]
+        if len(given) > 1:
+            raise InputError(f"give one vertical coordinate, not {' and '.join(f'{k}=' for k, _ in given)}")
+        return given[0] if given and isinstance(given[0][1], str) else None
+
+    def fixed(self) -> dict[str, float]:
+        """The parts of the position that the caller gave as numbers, by keyword."""
+        return {key: number for key in PLACE_OPTIONS if isinstance(number := getattr(self, key), float)}
 
 
+PLACE_OPTIONS = ("latitude", "longitude", *VERTICAL_UNITS)
 COMMON_OPTIONS = frozenset({"variable", "value", "units", "error"})
 
 
 def holds_numbers(variable: Any) -> bool:
-    """Of a netCDF4 variable."""
+    """Whether a netCDF4 variable is of an integer or floating-point type."""
     return isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "fiu"
 
 
@@ -95,3 +105,5 @@ class Reader:
     read: Callable[[Source, Options], xr.Dataset]
     describe: Callable[[Source], list[str]]  # lines for `geoda inspect`; empty if it holds no observations
     options: frozenset[str] = COMMON_OPTIONS  # any other is refused, not ignored
+    # The file's columns or variables, which tell height="10" the name from height="10" the number.
+    names: Callable[[Source, Options], Collection[str]] = lambda source, options: source.names

@@ -13,7 +13,7 @@ from geoda.io.readers.tables.preamble import read_with_preamble
 from geoda.io.readers.tables.text import read_text
 from geoda.io.readers.tables.times import read_times, time_columns
 
-TABLE_OPTIONS = frozenset(Options.__dataclass_fields__)
+TABLE_OPTIONS = frozenset(Options.__dataclass_fields__) - {"sheet"}
 
 
 def _open(source: Source, options: Options) -> Columns:

@@ -32,6 +32,10 @@ def read_frame(frame: pd.DataFrame, options: Options, label: str) -> xr.Dataset:
     return table_set(Columns(table, options), label)
 
 
+def frame_names(frame: pd.DataFrame) -> list[str]:
+    return [_heading(name) for name in frame.columns]
+
+
 def _index_columns(frame: pd.DataFrame) -> list[tuple[str, pd.Series]]:
     """Every level of the index, except mere row numbers."""
     has_time = any(Heading.parse(_heading(name)).role in ("time", "date") for name in frame.columns)

@@ -89,7 +89,7 @@ def fitted_names(header: Header, lines: list[str], options: Options) -> list[str
 
 def position_columns(headings: list[Heading], options: Options) -> list[int]:
     found = [
-        columns_named(headings, name) if name else columns_in_role(headings, role)
+        columns_named(headings, name) if isinstance(name, str) else columns_in_role(headings, role)
         for role, name in (("latitude", options.latitude), ("longitude", options.longitude))
     ]
     return [columns[0] for columns in found] if all(found) else []

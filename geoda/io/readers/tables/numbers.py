@@ -28,6 +28,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+_COMPASS_WORD = re.compile("NORTH|SOUTH|EAST|WEST")
 _PART = r"(\d+(?:[.,]\d*)?)"
 _ANGLE = re.compile(
     rf"([NSEW])? ?([-+])?{_PART}(?:[°:D ] ?{_PART}(?:['′’: ] ?{_PART}(?:\"|″|”|′′|'')?|['′’])?| ?°)?"
@@ -120,10 +121,12 @@ def parse_degrees(column: pd.Series, hemispheres: str) -> tuple[np.ndarray, np.n
     if column.dtype.kind in "fiu":
         return parse_numbers(column, decimal=None, sure=False)
     index, cells = distinct_cells(column)
-    return _spread([_degrees(cell.upper(), hemispheres) for cell in cells], cells, index)
+    return _spread([parse_angle(cell, hemispheres) for cell in cells], cells, index)
 
 
-def _degrees(cell: str, hemispheres: str) -> float:
+def parse_angle(cell: str, hemispheres: str) -> float:
+    """One latitude ("NS") or longitude ("EW") in signed degrees, or NaN."""
+    cell = _COMPASS_WORD.sub(lambda word: word[0][0], cell.upper())
     if _PLAIN.fullmatch(plain := cell.replace(",", ".")):
         return float(plain)
     match = _ANGLE.fullmatch(cell)
