@@ -33,6 +33,7 @@ LONGITUDE = Bearing(
     r"[cevtuq]long?|(nav_|geo|x)?lon(g|gitude)?(_?(cell|vertex|edge|node|face|rho|psi)|_?[tuvfc])|glam[tuvf]",
 )
 MAP_DIMS = _words("x y rlat rlon south_north west_east") | LATITUDE.names | LONGITUDE.names
+FACE_DIMS = _words("nf face faces nface nfaces tile tiles ntile ntiles panel")  # of a cubed sphere
 RADIANS = _words("radian radians rad")
 
 

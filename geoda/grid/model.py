@@ -2,6 +2,7 @@
 
 Values travel as *blocks*: arrays with the five axes (member, time, level, y, x), of length one where
 the variable lacks the dimension. A grid with one horizontal dimension has it as y, and x of length one.
+The faces of a cubed sphere follow each other along y, and a block lies within one of them.
 """
 
 from abc import ABC, abstractmethod
@@ -28,8 +29,19 @@ class Stencil(NamedTuple):
 class HorizontalGrid(ABC):
     """Column positions. Variables on one grid share one instance."""
 
-    dims: tuple[str, ...]  # (y, x) in the order the variables store them, or one dimension
-    shape: tuple[int, int]
+    dims: tuple[str, ...]  # (y, x) in the order the variables store them, (face, y, x), or one dimension
+    shape: tuple[int, int]  # rows, over all faces, and columns
+    faces = 1
+
+    @property
+    def face_shape(self) -> tuple[int, int]:
+        """The rows and columns of one face."""
+        return self.shape[0] // self.faces, self.shape[1]
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """The length of each of `dims`. Flat column indices count through it in C order."""
+        return (self.faces, *self.face_shape) if len(self.dims) == 3 else self.shape[: len(self.dims)]
 
     @abstractmethod
     def centres(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from geoda.errors import InputError, listing
+from geoda.errors import InputError, listing, note
 from geoda.grid.catalogue import Catalogue
-from geoda.grid.conventions import LATITUDE, LONGITUDE, MAP_DIMS, RADIANS, Bearing
+from geoda.grid.conventions import FACE_DIMS, LATITUDE, LONGITUDE, MAP_DIMS, RADIANS, Bearing
 from geoda.grid.horizontal.curvilinear import CurvilinearGrid
 from geoda.grid.horizontal.mappings import (
     Projection,
@@ -61,7 +61,8 @@ class GridFinder:
         if (key := (*pair, meridian)) not in self._grids:
             try:
                 latitude, longitude, *dims = self._positions(*pair, self._catalogue.dims[name])
-                self._grids[key] = _grid(latitude, longitude + meridian, *dims)
+                folded = bool(self._catalogue.text(pair[0], "faces_along"))
+                self._grids[key] = _grid(latitude, longitude + meridian, *dims, folded=folded)
             except InputError as fault:
                 raise InputError(
                     f"with {pair[0]!r} and {pair[1]!r} as its position, {fault}; correct them, or {_REMEDY}"
@@ -172,8 +173,8 @@ class GridFinder:
 
     def _own_dims(self, coordinate: str) -> tuple[str, ...]:
         dims = tuple(dim for dim in self._catalogue.dims[coordinate] if dim not in self._outer_dims)
-        if len(dims) > 2 and self._catalogue.sizes[dims[0]] == 1:  # a record that is not marked as a time
-            return dims[1:]
+        while len(dims) > 2 and self._catalogue.sizes[dims[0]] == 1:  # a record or a layer that is not marked
+            dims = dims[1:]
         return dims
 
     def _choose(self, name: str, role: str) -> str:
@@ -235,12 +236,24 @@ class GridFinder:
         latitude_dims, longitude_dims = self._own_dims(latitude_name), self._own_dims(longitude_name)
         dims = tuple(dim for dim in stored if dim in latitude_dims or dim in longitude_dims)
         if len(dims) > 2:
-            raise InputError(f"the grid has the dimensions {dims}, expected at most two")
+            dims = self._faces_first(dims)
         latitude_dims = tuple(dim for dim in dims if dim in latitude_dims)
         longitude_dims = tuple(dim for dim in dims if dim in longitude_dims)
         latitude = self._degrees(latitude_name, latitude_dims, "latitude", 90)
         longitude = self._degrees(longitude_name, longitude_dims, "longitude", 1080)
         return latitude, longitude, dims, latitude_dims, longitude_dims
+
+    def _faces_first(self, dims: tuple[str, ...]) -> tuple[str, ...]:
+        """The dimensions of a cubed sphere as (face, y, x). No other grid has more than two."""
+        sizes = self._catalogue.sizes
+        faces = [dim for dim in dims if str(dim).lower() in FACE_DIMS]
+        faces = faces or [d for d in dims if sizes[d] == 6 and len({sizes[e] for e in dims if e != d}) == 1]
+        if len(dims) > 3 or not faces:
+            raise InputError(
+                f"the grid has the dimensions {dims}, expected at most two, or the six faces of a cube and two"
+            )
+        note(f"The dimension {faces[0]!r} is taken for the faces of a cubed sphere.")
+        return (faces[0], *(dim for dim in dims if dim != faces[0]))
 
 
 def _grid(
@@ -249,7 +262,10 @@ def _grid(
     dims: tuple[str, ...],
     latitude_dims: tuple[str, ...],
     longitude_dims: tuple[str, ...],
+    *,
+    folded: bool = False,
 ) -> HorizontalGrid:
+    """The kind of grid that the positions form. If `folded`, one dimension runs through several faces."""
     if max(latitude.ndim, longitude.ndim) < 2 and (latitude_dims != longitude_dims or latitude.size == 1):
         latitude_first = dims[:1] == latitude_dims
         return RectilinearGrid(latitude.ravel(), longitude.ravel(), dims, latitude_first=latitude_first)
@@ -260,6 +276,8 @@ def _grid(
         np.expand_dims(latitude, [axis for axis, dim in enumerate(dims) if dim not in latitude_dims]),
         np.expand_dims(longitude, [axis for axis, dim in enumerate(dims) if dim not in longitude_dims]),
     )
+    if len(dims) == 3 or folded:
+        return recent(partial(Mesh, dims=dims), ("faces", dims), latitude, longitude)
     if (latitude == latitude[:, :1]).all() and (longitude == longitude[:1]).all():
         return RectilinearGrid(latitude[:, 0], longitude[0], dims)
     if (latitude == latitude[:1]).all() and (longitude == longitude[:, :1]).all():

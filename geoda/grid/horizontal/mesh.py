@@ -1,4 +1,4 @@
-"""Lists of points: meshes, reduced Gaussian grids, stations and tracks."""
+"""Points joined by triangles: meshes, cubed spheres, reduced Gaussian grids, stations and tracks."""
 
 from functools import cached_property
 
@@ -20,14 +20,20 @@ _SLENDER = 8  # circumradius over shortest edge; where most triangles exceed it,
 
 
 class Mesh(HorizontalGrid):
-    """Barycentric weights in the Delaunay triangles of the points, less those that span a gap."""
+    """Barycentric weights in the Delaunay triangles of the points, less those that span a gap.
+
+    The positions are a list, or the faces of a cubed sphere as (face, y, x) or as (face and y, x). Triangles
+    join the faces however those are ordered, turned or stretched.
+    """
 
     def __init__(self, latitude: np.ndarray, longitude: np.ndarray, dims: tuple[str, ...]) -> None:
         self._placed = np.flatnonzero(np.isfinite(latitude) & np.isfinite(longitude))
         if not self._placed.size:
             raise InputError("every position is missing")
-        self.latitude, self.longitude, self.dims = latitude, longitude, dims
-        self.shape = (latitude.size, 1)
+        self.latitude, self.longitude, self.dims = latitude.ravel(), longitude.ravel(), dims
+        columns = latitude.shape[-1] if latitude.ndim > 1 else 1
+        self.shape = (latitude.size // columns, columns)
+        self.faces = len(latitude) if latitude.ndim == 3 else 1
 
     @cached_property
     def _search(self) -> tuple[Triangulation, np.ndarray]:
@@ -35,7 +41,7 @@ class Mesh(HorizontalGrid):
         return mesh, _covered(mesh)
 
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
-        latitude, longitude = self.latitude[:, None], self.longitude[:, None]
+        latitude, longitude = self.latitude.reshape(self.shape), self.longitude.reshape(self.shape)
         return np.broadcast_to(latitude, self.shape), np.broadcast_to(longitude, self.shape)
 
     def locate(self, latitude: np.ndarray, longitude: np.ndarray) -> Stencil:
@@ -50,7 +56,11 @@ class Mesh(HorizontalGrid):
         return snap(self, Stencil(self._placed[mesh.stored[nodes]], weights, inside), latitude, longitude)
 
     def summary(self) -> str:
-        return f"mesh, {self.shape[0]} points, {extent(self.latitude, self.longitude)}"
+        kind, points = (
+            "mesh" if len(self.dims) == 1 else "cubed sphere",
+            " x ".join(map(str, self.stored_shape)),
+        )
+        return f"{kind}, {points} points, {extent(self.latitude, self.longitude)}"
 
 
 def _covered(mesh: Triangulation) -> np.ndarray:

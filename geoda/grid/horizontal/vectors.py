@@ -11,6 +11,7 @@ from geoda.errors import InputError, listing
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.conventions import MAP_X, MAP_Y
 from geoda.grid.horizontal.curvilinear import CurvilinearGrid
+from geoda.grid.horizontal.mesh import Mesh
 from geoda.grid.layout import Layout
 from geoda.grid.model import Field, Stencil
 from geoda.kernels.sphere import unit_vectors
@@ -94,10 +95,10 @@ def axis_directions(
 ) -> np.ndarray:
     """(place, the grid's x and y, east and north): unit vectors along the grid's axes. NaN outside it."""
     grid = field.horizontal
-    if len(grid.dims) < 2 or min(grid.shape) < 2:
+    if isinstance(grid, Mesh) or len(grid.dims) < 2 or min(grid.shape) < 2:
         raise InputError(
-            f"{field.name!r} lies along the grid's own axes, but its grid has no rows and columns to show "
-            "where those point. Rotate the state's vectors to earth axes first."
+            f"{field.name!r} lies along the grid's own axes, but its grid has no unbroken rows and columns to "
+            "show where those point. Rotate the state's vectors to earth axes first."
         )
     points = unit_vectors(*grid.centres())
     sine, angle = np.sin(np.radians(latitude)), np.radians(longitude)
