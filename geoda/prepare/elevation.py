@@ -7,16 +7,11 @@ from geoda.errors import InputError, listing, warn
 from geoda.grid.annotations import as_dataset
 from geoda.grid.layout import Layout, describe
 from geoda.observations.metadata import assemble_set
-from geoda.observations.places import ground_metres
+from geoda.operators.ground import ELEVATION_OFFSET, ground_of, station_elevation
 from geoda.prepare.records import Records, left_alone
 from geoda.prepare.settings import quantity
 from geoda.prepare.state_values import mean_observed
-from geoda.units import GRAVITY, cf_spelling, conversion, convertible, is_temperature
-
-_OFFSET = "elevation_offset"
-_LOWEST_LAND = -500.0  # m; below it lie only codes for "unknown"
-_STANDARD_NAMES = ("surface_altitude", "surface_geopotential")
-_USUAL_NAMES = ("orog", "orography", "HGT", "HSURF", "PHIS")
+from geoda.units import cf_spelling, conversion, convertible, is_temperature
 
 
 def correct_elevation(
@@ -36,19 +31,27 @@ def correct_elevation(
             f"{own.variable!r} has levels, among which observations meet it at their own height; "
             "lapse_rate= is for surface variables"
         )
-    if _OFFSET in records.dataset.variables:
-        records.columns.fail(f"it has an {_OFFSET}, so it is corrected already; leave out lapse_rate=")
+    if ELEVATION_OFFSET in records.dataset.variables:
+        records.columns.fail(
+            f"its {ELEVATION_OFFSET} shows that it is corrected already; leave out lapse_rate="
+        )
     rate = _per_metre(records, lapse_rate)
     if rate < 0 and is_temperature(own.units):
         warn(
             f"lapse_rate= is the fall with height, so {lapse_rate} is an inversion, warmer aloft. "
             "The standard atmosphere has +6.5 K/km."
         )
-    rise = _elevation(records) - _ground(records, state, layout)
+    elevation = station_elevation(own)
+    if elevation is None:
+        records.columns.fail(
+            f"lapse_rate= needs a column elevation or altitude, found {listing(records.dataset.variables)}; "
+            "call the stations' height above sea level 'elevation'"
+        )
+    rise = elevation - _ground(records, state, layout)
     known = np.isfinite(rise) & np.isfinite(own.value)
     offset = np.where(known, -rate * rise, 0.0)
     records.subtract(
-        _OFFSET, offset, "effect of the height above the model's ground, subtracted from the value"
+        ELEVATION_OFFSET, offset, "effect of the height above the model's ground, subtracted from the value"
     )
     if records.size and not known.any():
         warn(
@@ -81,54 +84,17 @@ def _per_metre(records: Records, lapse_rate: str) -> float:
     return rate * conversion(unit, f"({base})/m")[0] * (conversion("K", units)[0] if base == "K" else 1.0)
 
 
-def _elevation(records: Records) -> np.ndarray:
-    name = next(
-        (name for name in ("elevation", "altitude", "alt") if name in records.dataset.variables), None
-    )
-    if name is None:
-        records.columns.fail(
-            f"lapse_rate= needs a column elevation or altitude, found {listing(records.dataset.variables)}; "
-            "call the stations' height above sea level 'elevation'"
-        )
-    units = records.columns.units(name) or "m"
-    if not convertible(units, "m"):
-        records.columns.fail(f"{name} must be a length, found the units {units!r}; correct that attribute")
-    metres = ground_metres(records.columns.numbers(name), units)
-    return np.where(metres > _LOWEST_LAND, metres, np.nan)
-
-
 def _ground(records: Records, state: xr.Dataset, layout: Layout) -> np.ndarray:
     """The altitude of the model's ground at each record, in m."""
-    name = _ground_name(layout)
-    units = layout.catalogue.text(name, "units")
-    if not (convertible(units, "m") or convertible(units, "m2 s-2")):
+    ground = ground_of(layout)
+    if ground is None:
         raise InputError(
-            f"The ground {name!r} must be in a length or a geopotential, found the units {units!r}. "
-            f"Say what they are: geoda.annotate(state, units={{{name!r}: 'm'}})."
+            f"A lapse-rate correction needs the altitude of the ground in {layout.origin}, found none "
+            f"among {listing(layout.fields)}. Name it with surface_altitude=."
         )
-    wanted, scale = ("m", 1.0) if convertible(units, "m") else ("m2 s-2", 1 / GRAVITY)
-    own, ones = records.set, np.ones(records.size)
+    name, scale = ground
+    own, ones, units = records.set, np.ones(records.size), layout.catalogue.text(name, "units")
     columns = {"value": ones, "error": ones, "latitude": own.latitude, "longitude": own.longitude}
     columns |= {"good": own.good} | ({} if own.time is None else {"time": own.time})
-    places = assemble_set(columns, variable=name, units={"value": wanted}, name=own.name)
+    places = assemble_set(columns, variable=name, units={"value": units}, name=own.name)
     return scale * mean_observed(state.reset_coords(name) if name in state.coords else state, places)
-
-
-def _ground_name(layout: Layout) -> str:
-    catalogue = layout.catalogue
-    names = list(catalogue.variables)
-    choices = [
-        catalogue.annotations("surface_altitude"),
-        *(
-            [name for name in names if catalogue.text(name, "standard_name") == each]
-            for each in _STANDARD_NAMES
-        ),
-        [name for name in names if name in _USUAL_NAMES],
-    ]
-    found = next(filter(None, choices), [])
-    if len(found) != 1:
-        raise InputError(
-            f"A lapse-rate correction needs the altitude of the ground in {layout.origin}, found "
-            f"{listing(found)} among {listing(layout.fields)}. Name it with surface_altitude=."
-        )
-    return found[0]
