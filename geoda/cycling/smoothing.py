@@ -36,8 +36,8 @@ def only_since(start: np.datetime64, inflation: Inflation, times: xr.DataArray) 
 
 
 def as_output(smoothed: xr.Dataset, *, members: bool) -> xr.Dataset:
-    dim = describe(smoothed).member_dim
-    return smoothed if members or dim is None else mean_and_spread(smoothed, dim, {})
+    layout = describe(smoothed)
+    return smoothed if members or layout.member_dim is None else mean_and_spread(smoothed, layout, {})
 
 
 def write_smoothed(path: Path, smoothed: xr.Dataset, output: Output) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.filters.moments import mean_and_deviation
 from geoda.filters.tile_update import Part
+from geoda.filters.transforms import Direction
 from geoda.grid.layout import Layout
 from geoda.grid.model import Field
 from geoda.observations.status import flag_attributes, is_feedback
@@ -76,8 +77,12 @@ def next_factors(diagnostics: xr.Dataset, fields: Mapping[str, Field]) -> dict[s
     return factors
 
 
-def mean_and_spread(prior: xr.Dataset, member_dim: str, parts: Mapping[Part, xr.Variable]) -> xr.Dataset:
-    """The analysis with each numeric variable's mean and `<name>_spread` in place of its members."""
+def mean_and_spread(prior: xr.Dataset, layout: Layout, parts: Mapping[Part, xr.Variable]) -> xr.Dataset:
+    """The analysis with each numeric variable's mean and `<name>_spread` in place of its members.
+
+    Classes have neither, and are given by the one that most members hold.
+    """
+    member_dim = str(layout.member_dim)
     frame = prior.drop_dims(member_dim)
     axis = "realization"  # CF's cell methods must name a coordinate
     while axis in frame.variables or axis in frame.dims:
@@ -87,10 +92,14 @@ def mean_and_spread(prior: xr.Dataset, member_dim: str, parts: Mapping[Part, xr.
         is_label = source.ndim == 1 and name in prior.coords
         if member_dim not in source.dims or source.dtype.kind not in "fiub" or is_label:
             continue
+        field = layout.fields.get(str(name))
+        if field and field.holds_classes and name not in prior.coords:
+            variables[name] = _commonest(source.to_base_variable(), member_dim, axis)
+            continue
         if (name, "members") in parts:
             mean, spread = (parts[str(name), kind] for kind in ("analysis_mean", "analysis_spread"))
         else:
-            mean, spread = _moments(source.to_base_variable(), member_dim)
+            mean, spread = _moments(source.to_base_variable(), member_dim, field.turn if field else None)
         attrs = {key: value for key, value in source.attrs.items() if not key.startswith("flag_")}
         attrs.pop("geoda_member_dim", None)
         if name in prior.coords:
@@ -119,12 +128,35 @@ def mean_and_spread(prior: xr.Dataset, member_dim: str, parts: Mapping[Part, xr.
     return reduced
 
 
-def _moments(variable: xr.Variable, member_dim: str) -> tuple[xr.Variable, xr.Variable]:
+def _commonest(variable: xr.Variable, member_dim: str, axis: str) -> xr.Variable:
+    mode = xr.apply_ufunc(
+        _block_mode,
+        variable,
+        input_core_dims=[[member_dim]],
+        dask="parallelized",
+        output_dtypes=[variable.dtype],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    attrs = {key: value for key, value in variable.attrs.items() if key != "geoda_member_dim"}
+    attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} {axis}: mode".lstrip()
+    encoding = {
+        key: variable.encoding[key] for key in (*_PLACING, "dtype", "_FillValue") if key in variable.encoding
+    }
+    return xr.Variable(mode.dims, mode.data, attrs, encoding)
+
+
+def _block_mode(block: np.ndarray) -> np.ndarray:
+    """The commonest value along the last axis; among equally common ones, the first member's."""
+    votes = np.stack([(block == block[..., [n]]).sum(axis=-1) for n in range(block.shape[-1])], axis=-1)
+    return np.take_along_axis(block, votes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+
+
+def _moments(variable: xr.Variable, member_dim: str, turn: float | None) -> tuple[xr.Variable, xr.Variable]:
     dtype = np.dtype("f4" if variable.dtype.kind == "f" and variable.dtype.itemsize <= 4 else "f8")
     return xr.apply_ufunc(
         _block_moments,
         variable,
-        kwargs={"dtype": dtype},
+        kwargs={"dtype": dtype, "turn": turn},
         input_core_dims=[[member_dim]],
         output_core_dims=[[], []],
         dask="parallelized",
@@ -134,8 +166,8 @@ def _moments(variable: xr.Variable, member_dim: str) -> tuple[xr.Variable, xr.Va
     )
 
 
-def _block_moments(block: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    mean, spread = mean_and_deviation(np.moveaxis(block, -1, 0))
+def _block_moments(block: np.ndarray, dtype: np.dtype, turn: float | None) -> tuple[np.ndarray, np.ndarray]:
+    mean, spread = (Direction(turn).moments if turn else mean_and_deviation)(np.moveaxis(block, -1, 0))
     return np.asarray(mean, dtype), np.asarray(spread, dtype)
 
 

@@ -6,10 +6,12 @@ a little above and below, whose difference is H's response to one standard devia
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from geoda import directions
 from geoda.errors import InputError, listing
 from geoda.filters.amounts import deviations, on_grid_of
 from geoda.filters.moments import across_members
@@ -41,7 +43,7 @@ class Background:
         settings: Settings,
     ) -> "Background":
         observed = {part.field.name: part.field for placed in sets for part in (placed, *placed.further)}
-        errors, anomalies = {}, {}
+        errors, anomalies, turns = {}, {}, {name: field.turn for name, field in observed.items()}
         if settings.static_weight > 0:
             for placed in sets:
                 if "simulated" in placed.observations.dataset.variables:
@@ -79,7 +81,7 @@ class Background:
         return cls(
             errors,
             anomalies,
-            _static_probe(prior, member_dim, errors, settings.log_space) if errors else None,
+            _static_probe(prior, member_dim, errors, settings.log_space, turns) if errors else None,
             _ensemble_probe(prior, anomalies) if anomalies else None,
         )
 
@@ -99,11 +101,15 @@ class Background:
 
 
 def _static_probe(
-    state: xr.Dataset, member_dim: str | None, errors: Mapping[str, xr.Variable], logarithmic: Collection[str]
+    state: xr.Dataset,
+    member_dim: str | None,
+    errors: Mapping[str, xr.Variable],
+    logarithmic: Collection[str],
+    turns: Mapping[str, float | None],
 ) -> xr.Dataset:
     if member_dim is not None:
         means = {
-            name: across_members(member_mean, variable, member_dim, reduces=True)
+            name: across_members(partial(_mean, turn=turns.get(name)), variable, member_dim, reduces=True)
             for name, variable in state.variables.items()
             if member_dim in variable.dims and variable.ndim > 1 and variable.dtype.kind in "fiu"
         }
@@ -116,9 +122,10 @@ def _static_probe(
     return state.assign(displaced)
 
 
-def static_response(probed: np.ndarray) -> np.ndarray:
+def static_response(probed: np.ndarray, turn: float | None) -> np.ndarray:
     """(observation, variable), from H of the probe."""
-    return (probed[:, 0::2] - probed[:, 1::2]) / (2 * _STEP)
+    change = probed[:, 0::2] - probed[:, 1::2]
+    return (directions.nearest(change, 0.0, turn) if turn else change) / (2 * _STEP)
 
 
 def _fixed_anomalies(
@@ -139,7 +146,9 @@ def _fixed_anomalies(
             array = array.rename({dim: OWN_MEMBERS})
             values = on_grid_of("ensemble", array, field, background, convert=True, members=OWN_MEMBERS)
             sizes = {OWN_MEMBERS: ensemble.sizes[dim], **background.variables[field.name].sizes}
-            anomalies[field.name] = across_members(_centred, values, OWN_MEMBERS).set_dims(sizes)
+            anomalies[field.name] = across_members(
+                partial(_centred, turn=field.turn), values, OWN_MEMBERS
+            ).set_dims(sizes)
     return anomalies
 
 
@@ -148,7 +157,12 @@ def _ensemble_probe(background: xr.Dataset, anomalies: Mapping[str, xr.Variable]
     return background.assign({name: _like(own[name], own[name] + each) for name, each in anomalies.items()})
 
 
-def _centred(members: np.ndarray) -> np.ndarray:
+def _mean(members: np.ndarray, turn: float | None) -> np.ndarray:
+    return member_mean(directions.unwrapped(members, turn) if turn else members)
+
+
+def _centred(members: np.ndarray, turn: float | None) -> np.ndarray:
+    members = directions.unwrapped(members, turn) if turn else members
     return members - member_mean(members)
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from geoda import directions
 from geoda.errors import InputError
 from geoda.filters import checks
 from geoda.filters.amounts import Amounts, Deviations, by_variable, deviations
@@ -71,12 +72,29 @@ def factor_varies(inflation: Inflation) -> bool:
 
 
 def inflated(
-    prior: xr.Dataset, inflation: Inflation, fields: Sequence[Field], logarithmic: Collection[str], seed: int
+    prior: xr.Dataset,
+    inflation: Inflation,
+    fields: Sequence[Field],
+    spared: Collection[str],
+    logarithmic: Collection[str],
+    seed: int,
 ) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
-    """The prior with the inflation that H(x) must see, in float64; and the factors, if they vary."""
+    """The prior with the inflation that H(x) must see, in float64; and the factors, if they vary.
+
+    The `spared` variables are inflated only by a setting that names them.
+    """
+
+    def subject_to(setting: object) -> list[Field]:
+        return [field for field in fields if isinstance(setting, Mapping) or field.name not in spared]
+
     if inflation.additive is not None:
         spreads = deviations(
-            "additive", inflation.additive, fields, prior, role="updated", relative=logarithmic
+            "additive",
+            inflation.additive,
+            subject_to(inflation.additive),
+            prior,
+            role="updated",
+            relative=logarithmic,
         )
         reach = Reach.of(inflation.additive_correlation, "additive_correlation")
         members = prior.sizes[str(fields[0].member_dim)]
@@ -86,10 +104,15 @@ def inflated(
             prior = prior.assign(noise.added_to(prior, fields, own, np.float64))
     if not factor_varies(inflation):
         return prior, {}
-    factors = by_variable("factor", inflation.factor, fields, prior, role="updated", relative=True)
+    factors = by_variable(
+        "factor", inflation.factor, subject_to(inflation.factor), prior, role="updated", relative=True
+    )
     grown = {}
     for field in (field for field in fields if field.name in factors):
-        grow, stored = partial(_grown, logarithmic=field.name in logarithmic), prior.variables[field.name]
+        grow, stored = (
+            partial(_grown, logarithmic=field.name in logarithmic, turn=field.turn),
+            prior.variables[field.name],
+        )
         values = values_of(field, prior)
         terms = (term.read(prior) for term in values.terms)
         masked = xr.apply_ufunc(values.evaluate, *terms, dask="parallelized", output_dtypes=[stored.dtype])
@@ -98,12 +121,13 @@ def inflated(
     return prior.assign(grown), factors
 
 
-def _grown(members: np.ndarray, factor: np.ndarray, *, logarithmic: bool) -> np.ndarray:
+def _grown(members: np.ndarray, factor: np.ndarray, *, logarithmic: bool, turn: float | None) -> np.ndarray:
     values = np.ascontiguousarray(members, np.float64)
     with np.errstate(invalid="ignore", divide="ignore"):
-        scaled = np.log(values) if logarithmic else values
+        scaled = np.log(values) if logarithmic else directions.unwrapped(values, turn) if turn else values
         mean = member_mean(scaled)
         scaled = mean + np.sqrt(factor) * (scaled - mean)
         grown = np.exp(np.ascontiguousarray(scaled)) if logarithmic else scaled
+        grown = directions.wrapped(grown, turn, values) if turn else grown
     varies = np.fmax.reduce(values) > np.fmin.reduce(values)
     return np.where(varies & (factor != 1) & np.isfinite(grown), grown, values)

@@ -1,19 +1,40 @@
 """The warnings of an analysis: everything that could make its answer other than the user expects."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, listing, warn
 from geoda.filters.problem import Problem
 from geoda.grid.layout import A_COORDINATE
 from geoda.kernels.sphere import great_circle_km
+from geoda.kernels.survey import Survey
 from geoda.observations.status import REASONS, Status
 from geoda.operators.placement import PlacedSet
 from geoda.units import as_fraction
 
 _DAY = 86400.0
 _MOST_NAMED = 10
+
+
+@dataclass
+class Tally:
+    """What the values of some tiles give cause to warn of. Tallies add up."""
+
+    counts: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Numbers of points, by variable and "partly_missing" or "clipped"."""
+    surveys: dict[str, Survey] = field(default_factory=dict)
+    """By the name of a variable or of an observation set."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        both = {
+            name: self.surveys[name] + other.surveys[name] for name in self.surveys.keys() & other.surveys
+        }
+        return Tally(self.counts + other.counts, self.surveys | other.surveys | both)
 
 
 def warn_of(messages: Iterable[str]) -> None:
@@ -33,8 +54,15 @@ def from_coordinates(problem: Problem, statuses: Sequence[np.ndarray]) -> Iterat
             yield from _between_columns(placed, candidates, km)
     if problem.recipe.maps and not problem.recipe.maps_solves and not problem.recipe.single_state:
         yield "A solve in observation space has no local information, so it maps only the spread reduction."
-    if problem.settings.variables is None:
-        yield from _off_the_grid(problem)
+    if problem.heights and problem.heights.is_flat(problem.fields):
+        yield (
+            "vertical= has no effect: the variables lie at one height, and the prior does not give the "
+            "altitude of its ground. Add that as a variable with the standard name surface_altitude, or "
+            "leave vertical= out."
+        )
+    for name, members in off_the_grid(problem).items():
+        if members.chunks is None and differ(members.values):
+            yield not_updated(name, problem.layout.unplaced[name])
 
 
 def from_statuses(statuses: Mapping[str, np.ndarray], inflation: float) -> Iterator[str]:
@@ -53,8 +81,7 @@ def from_statuses(statuses: Mapping[str, np.ndarray], inflation: float) -> Itera
 
 def missing_members(labels: Sequence[str], *, fixed: bool) -> Iterator[str]:
     if labels:
-        more = f" and {len(labels) - _MOST_NAMED} more" * (len(labels) > _MOST_NAMED)
-        lack = f"have no value of an observed variable: {', '.join(labels[:_MOST_NAMED])}{more}"
+        lack = f"have no value of an observed variable: {_some_of(labels)}"
         yield (
             f"These members of the fixed ensemble {lack}. Its covariance is that of the others."
             if fixed
@@ -62,7 +89,25 @@ def missing_members(labels: Sequence[str], *, fixed: bool) -> Iterator[str]:
         )
 
 
-def from_tally(counts: Mapping[tuple[str, str], int | str]) -> Iterator[str]:
+def far_members(surveys: Mapping[str, Survey], labels: Sequence[str]) -> Iterator[str]:
+    """`labels` are those of the members in use."""
+    far = {name: members.tolist() for name, each in surveys.items() if len(members := each.far_members())}
+    if far:
+        named = _some_of([labels[member] for member in sorted(set().union(*far.values()))])
+        yield (
+            f"These members lie orders of magnitude from the rest in {listing(far, limit=_MOST_NAMED)}: "
+            f"{named}. The analysis spreads their values into the others. If a forecast failed or a file is "
+            "damaged, leave those members out and run it again."
+        )
+
+
+def _some_of(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:_MOST_NAMED]) + f" and {len(labels) - _MOST_NAMED} more" * (
+        len(labels) > _MOST_NAMED
+    )
+
+
+def from_counts(counts: Mapping[tuple[str, str], int | str]) -> Iterator[str]:
     for (name, kind), count in counts.items():
         if kind == "clipped":
             yield f"{count} values of {name!r} were clipped to its bounds; see the diagnostic {name}_clipped."
@@ -127,19 +172,27 @@ def _between_columns(placed: PlacedSet, candidates: np.ndarray, cutoff_km: float
         )
 
 
-def _off_the_grid(problem: Problem) -> Iterator[str]:
-    """Variables that look like part of the ensemble, but have no place at which to be updated."""
-    for name, reason in problem.layout.unplaced.items():
-        variable = problem.prior.variables[name]
-        if variable.dtype.kind != "f" or problem.member_dim not in variable.dims or reason == A_COORDINATE:
-            continue
-        if variable.chunks is None:
-            members = np.moveaxis(variable.values, variable.get_axis_num(problem.member_dim), 0)
-            differs = not np.array_equal(members[1:], members[:-1], equal_nan=True)
-        else:
-            differs = sum(size > 2 for size in variable.shape) > 2
-        if differs:
-            yield (
-                f"{name!r} is not updated, since it is not on a grid: {reason}. To estimate a parameter, "
-                "broadcast it over the grid; to leave it, name the others with variables=."
-            )
+def off_the_grid(problem: Problem) -> dict[str, xr.Variable]:
+    """Variables that look like part of the ensemble but have no place, with their members first."""
+    dim, variables = problem.member_dim, problem.prior.variables
+    return {
+        name: variables[name].transpose(dim, ...)
+        for name, reason in problem.layout.unplaced.items()
+        if problem.settings.variables is None
+        and variables[name].dtype.kind == "f"
+        and dim in variables[name].dims
+        and reason != A_COORDINATE
+    }
+
+
+def differ(members: Any) -> Any:
+    """Whether the members (first axis) are not all the same; lazily, if they are lazy."""
+    a, b = members[1:], members[:-1]
+    return ((a != b) & ~(np.isnan(a) & np.isnan(b))).any()
+
+
+def not_updated(name: str, reason: str) -> str:
+    return (
+        f"{name!r} is not updated, since it is not on a grid: {reason}. To estimate a parameter, "
+        "broadcast it over the grid; to leave it, name the others with variables=."
+    )

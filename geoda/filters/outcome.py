@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from geoda.filters import notices
+from geoda.filters.notices import Tally
 from geoda.filters.recipe import Recipe
 from geoda.filters.screening import Members
-from geoda.filters.tile_update import Tally
+from geoda.kernels.survey import Survey
 from geoda.observations.status import Status
 from geoda.operators.base import Records
 
@@ -27,27 +29,51 @@ class Ledger:
     positions: list[dict[str, np.ndarray]]  # by region, then set
     member_labels: tuple[str, ...]
     recipe: Recipe
+    off_the_grid: dict[str, str]  # for each lazy variable, what to say if its members differ
 
-    def screening_warnings(self, members: Members, regions: Sequence[Sequence[Records | None]]) -> list[str]:
-        return list(self._warnings(members, self._in_input_order(regions)))
+    def screening_warnings(
+        self, members: Members, regions: Sequence[Sequence[Records | None]], differing: Sequence[bool]
+    ) -> list[str]:
+        return list(
+            self._warnings(members, self._in_input_order(regions), self._observed(regions), differing)
+        )
 
     def close(
         self,
         members: Members,
         prior: Sequence[Sequence[Records | None]],
+        differing: Sequence[bool],
         analysis: Sequence[Sequence[Records | None]],
         tallies: Sequence[Tally],
         costs: Sequence[np.ndarray] | None,
     ) -> Outcome:
         costed = [] if costs is None else [list(map(_costs_by_set, prior, costs))]
         feedback, totals = self._in_input_order(prior, analysis, *costed), sum(tallies, Tally())
-        return Outcome(feedback, (*self._warnings(members, feedback), *notices.from_tally(totals)))
+        return Outcome(
+            feedback, tuple(self._warnings(members, feedback, totals + self._observed(prior), differing))
+        )
 
-    def _warnings(self, members: Members, feedback: dict[str, Records]) -> Iterator[str]:
+    def _observed(self, regions: Sequence[Sequence[Records | None]]) -> Tally:
+        tallies = (
+            Tally(surveys={f"H(x) of {name}": Survey(records["survey"])})
+            for positions, region in zip(self.positions, regions, strict=True)
+            for name, records in zip(positions, region, strict=True)
+            if records and "survey" in records
+        )
+        return sum(tallies, Tally())
+
+    def _warnings(
+        self, members: Members, feedback: dict[str, Records], tally: Tally, differing: Sequence[bool]
+    ) -> Iterator[str]:
+        yield from compress(self.off_the_grid.values(), differing)
+        yield from notices.far_members(
+            tally.surveys, [self.member_labels[n] for n in members.in_use if self.member_labels]
+        )
         missing = [self.member_labels[member] for member in members.missing]
         yield from notices.missing_members(missing, fixed=self.recipe.single_state)
         statuses = {name: columns["status"] for name, columns in feedback.items()}
         yield from notices.from_statuses(statuses, self.recipe.inflation)
+        yield from notices.from_counts(tally.counts)
 
     def _in_input_order(self, *passes: Sequence[Sequence[Records | None]]) -> dict[str, Records]:
         feedback = {

@@ -67,14 +67,23 @@ def analyse(problem: Problem, statuses: dict[str, np.ndarray]) -> Analysed:
 
     analysis = with_members(problem.prior, update.parts)
     samples = regions.for_analysis().sample(analysis, runner).by_region
+    turns = {each.observations.name: each.turn for each in problem.sets}
     scores = runner.map(
         "score",
         score_region,
-        [(*each, screened.members) for each in zip(samples, screened.feedback, strict=True)],
+        [
+            (*each, screened.members, tuple(turns[name] for name in positions))
+            for positions, *each in zip(screened.positions, samples, screened.feedback, strict=True)
+        ],
     )
     labels = problem.member_labels
-    (ledger,) = runner.share("ledger", [Ledger(statuses, screened.positions, labels, problem.recipe)])
-    gathered = ledger, screened.members, screened.feedback
+    unread = {name: each for name, each in notices.off_the_grid(problem).items() if each.chunks is not None}
+    messages = {name: notices.not_updated(name, problem.layout.unplaced[name]) for name in unread}
+    differing = [runner.scalar(notices.differ(each.data)) for each in unread.values()]
+    (ledger,) = runner.share(
+        "ledger", [Ledger(statuses, screened.positions, labels, problem.recipe, messages)]
+    )
+    gathered = ledger, screened.members, screened.feedback, differing
     outcome = runner.call("outcome", Ledger.close, *gathered, scores, update.tallies, update.costs)
     if not isinstance(runner, GraphRunner):
         return Analysed(update.parts, outcome)

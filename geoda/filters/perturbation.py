@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import directions
 from geoda.errors import InputError
 from geoda.filters import checks
 from geoda.filters.amounts import Deviations, deviations
@@ -99,10 +100,9 @@ class Noise:
         spreads: Mapping[str, xr.Variable],
         dtype: Any = None,
     ) -> dict[str, xr.Variable]:
-        layered = any(field.vertical for field in fields)
-        heights = (
-            HeightScale.shared_by(fields, *self.reach.vertical) if self.reach.vertical and layered else None
-        )
+        heights, vertical = None, self.reach.vertical
+        if vertical and any(field.vertical for field in fields):
+            heights = HeightScale.shared_by(fields, *vertical, describe(state))
         perturbed = {}
         for field in fields:
             if field.name in spreads:
@@ -132,7 +132,15 @@ class Noise:
         tiling = choose_tiling(field.horizontal, sized, threads=runner.threads)
         latitude, longitude = field.horizontal.centres()
         calls = [
-            (arrays, field.name, bound, latitude[window], longitude[window], field.member_dim is None)
+            (
+                arrays,
+                field.name,
+                bound,
+                latitude[window],
+                longitude[window],
+                field.member_dim is None,
+                field.turn,
+            )
             for arrays, window in zip(runner.read_all(variables, tiling), tiling.windows(), strict=True)
         ]
         (values,), _ = runner.fill("perturb", self._fill, calls, [output], tiling)
@@ -147,6 +155,7 @@ class Noise:
         latitude: np.ndarray,
         longitude: np.ndarray,
         new_members: bool,
+        turn: float | None,
     ) -> None:
         draws = self._draws(name, latitude, longitude, variable.heights(arrays), variable.seconds)
         if new_members:
@@ -166,6 +175,7 @@ class Noise:
             for member, target in enumerate(members):
                 before, own = (each[min(member, len(each) - 1)] for each in (prior, stored))
                 after = before * noise[member] if self.lognormal else before + noise[member]
+                after = directions.wrapped(after, turn, prior) if turn else after
                 target[...] = np.where(np.isnan(before), own, after)
 
     def _draws(

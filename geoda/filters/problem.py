@@ -23,7 +23,8 @@ from geoda.grid.model import Field, TimeAxis
 from geoda.kernels.correlated import ErrorModel
 from geoda.observations.table import ObservationSet
 from geoda.operators.functions import checked_functions
-from geoda.operators.heights import HeightScale
+from geoda.operators.ground import station_elevation
+from geoda.operators.heights import HeightScale, above_ground
 from geoda.operators.placement import PlacedSet, place
 
 
@@ -59,7 +60,15 @@ class Problem:
         names = [field.name for field in updated]
         _require_updated(settings, updated)
 
-        state, factors = inflated(prior, settings.inflation, updated, settings.log_space, settings.seed)
+        affects = _affects(settings, named, updated)
+        spared = {
+            name
+            for name in names
+            if named and all(name not in affects.get(each.name, [name]) for each in named)
+        }
+        state, factors = inflated(
+            prior, settings.inflation, updated, spared, settings.log_space, settings.seed
+        )
         background = Background.of(prior, member_dim, sets, updated, settings)
         if member_dim is None:
             updated = background.among(updated, named=settings.variables is not None)
@@ -74,9 +83,11 @@ class Problem:
 
         reaches, static = _reaches(settings, [each.name for each in named])
         fields, tapers = updated + [placed.field for placed in sets], [*reaches.values(), static]
-        heights = _heights(fields, tapers)
+        heights = _heights(fields, tapers, layout)
+        if heights and heights.terrain:
+            sets = [_at_stations(placed) for placed in sets]
         clock = _clock(fields, sets) if any(each.seconds < np.inf for each in tapers) else None
-        recipe, group_of = _recipe(settings, named, updated, reaches, static)
+        recipe, group_of = _recipe(settings, sets, updated, affects, reaches, static)
         return cls(
             prior, state, companions, background, layout, member_dim, updated, group_of, sets, settings,
             recipe, heights, clock,
@@ -126,33 +137,55 @@ def _reaches(settings: Settings, names: Sequence[str]) -> tuple[dict[str, Reach]
     return {name: Reach.of(given[name], "localization") for name in sorted(given)} or {"": static}, static
 
 
-def _heights(fields: Sequence[Field], reaches: Sequence[Reach]) -> HeightScale | None:
+def _heights(fields: Sequence[Field], reaches: Sequence[Reach], layout: Layout) -> HeightScale | None:
     vertical = dict(each.vertical for each in reaches if each.vertical)
     if len(vertical) > 1:
         raise InputError(
             f"The vertical tapers of one analysis must be of one kind, found {' and '.join(vertical)}. "
             "Give each vertical= in the same unit."
         )
-    return HeightScale.shared_by(fields, *vertical.popitem()) if vertical else None
+    return HeightScale.shared_by(fields, *vertical.popitem(), layout) if vertical else None
 
 
-def _recipe(
-    settings: Settings,
-    sets: Sequence[ObservationSet],
-    updated: Sequence[Field],
-    reaches: Mapping[str, Reach],
-    static: Reach,
-) -> tuple[Recipe, dict[str, int]]:
-    by_name, inflation = {each.name: each for each in sets}, settings.inflation
-    correlations = checks.by_set("error_correlation", settings.error_correlation, by_name)
-    models = [error_model(correlations.get(name), by_name[name]) for name in sorted(by_name)]
+def _at_stations(placed: PlacedSet) -> PlacedSet:
+    """The set with its stations' own altitudes, unless its values were brought to the model's ground."""
+    elevation = station_elevation(placed.observations)
+    if elevation is None or "elevation_offset" in placed.observations.dataset.variables:
+        return placed
+    records = placed.setup.records | {"station_altitude": elevation + (above_ground(placed.field) or 0.0)}
+    return replace(placed, setup=replace(placed.setup, records=records))
+
+
+def _affects(
+    settings: Settings, sets: Sequence[ObservationSet], updated: Sequence[Field]
+) -> dict[str, list[str]]:
     affects = {
         name: checks.names("affects", variables)
-        for name, variables in checks.by_set("affects", settings.affects, by_name).items()
+        for name, variables in checks.by_set(
+            "affects", settings.affects, [each.name for each in sets]
+        ).items()
     }
     checks.require_known(
         "affects", chain(*affects.values()), (each.name for each in updated), "the updated variables"
     )
+    return affects
+
+
+def _recipe(
+    settings: Settings,
+    placed: Sequence[PlacedSet],
+    updated: Sequence[Field],
+    affects: Mapping[str, Sequence[str]],
+    reaches: Mapping[str, Reach],
+    static: Reach,
+) -> tuple[Recipe, dict[str, int]]:
+    sets, turns = (
+        [each.observations for each in placed],
+        {each.observations.name: each.turn for each in placed},
+    )
+    by_name, inflation = {each.name: each for each in sets}, settings.inflation
+    correlations = checks.by_set("error_correlation", settings.error_correlation, by_name)
+    models = [error_model(correlations.get(name), by_name[name]) for name in sorted(by_name)]
     sources = {
         field.name: tuple(
             n for n, name in enumerate(reaches) if field.name in affects.get(name, [field.name])
@@ -169,6 +202,14 @@ def _recipe(
         correlated=any(model.independent < 1 for model in models)
         or (layered and any(each.soundings and not each.retrieval for each in sets)),
         groups=groups,
+        turns=tuple(turns.get(name) for name in reaches),
+        surveyed=tuple(
+            each.observations.name
+            for each in placed
+            if "simulated" in each.observations.dataset.variables
+            or any(part.field.member_dim and part.field.name not in sources for part in (each, *each.further))
+            or (settings.ensemble is not None and each.field.name not in sources)
+        ),
         static_weight=settings.static_weight,
         static_cutoffs=static.cutoffs if settings.static_weight else EVERYWHERE,
         inflation=1.0 if factor_varies(inflation) else float(inflation.factor),  # type: ignore[arg-type]

@@ -26,6 +26,10 @@ class Recipe:
     """Whether any errors reach the solvers still correlated."""
     groups: tuple[tuple[int, ...], ...]
     """For each group of variables, the sources that may change it."""
+    turns: tuple[float | None, ...]
+    """By source, a full turn if the set measures a direction."""
+    surveyed: tuple[str, ...]
+    """The sets whose H(x) is searched for a member far from the rest, since the update never sees it."""
     static_weight: float
     static_cutoffs: Cutoffs
     inflation: float
@@ -43,6 +47,10 @@ class Recipe:
     @property
     def single_state(self) -> bool:
         return self.method == SINGLE_STATE
+
+    def inflation_of(self, group: int) -> float:
+        """What no observation may change is not inflated: its spread would grow from cycle to cycle."""
+        return self.inflation if self.groups[group] else 1.0
 
     @cached_property
     def is_global(self) -> bool:

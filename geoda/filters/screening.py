@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geoda import directions
 from geoda.errors import InputError
 from geoda.filters.background import static_response
 from geoda.filters.recipe import Recipe
 from geoda.filters.settings import Settings
 from geoda.filters.tables import normalised_weights, solver_table
 from geoda.kernels.scores import ensemble_scores
+from geoda.kernels.survey import Survey
 from geoda.kernels.table import ObservationTable
 from geoda.kernels.taper import gaspari_cohn
 from geoda.observations.status import Status, flag
@@ -60,9 +62,13 @@ def find_members(count: int, present_by_grid: Sequence[Sequence[np.ndarray]]) ->
     return Members(np.flatnonzero(in_use), np.flatnonzero(~in_use))
 
 
-def mean_and_anomalies(values: np.ndarray, members: Members) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_anomalies(
+    values: np.ndarray, members: Members, turn: float | None
+) -> tuple[np.ndarray, np.ndarray]:
     if len(members.missing) and values.shape[1] > 1:
         values = np.ascontiguousarray(values[:, members.in_use])
+    if turn:
+        values = np.ascontiguousarray(directions.unwrapped(values.T, turn).T)
     # Measured from the first member, equal members have a spread of exactly zero.
     anomalies = values - values[:, :1]
     shift = anomalies.mean(axis=1)
@@ -95,20 +101,27 @@ def screen_region(
             feedback.append(None)
             continue
         ensemble, probed = (others and others[number] for others in (fixed, static))
-        mean, anomalies = mean_and_anomalies((ensemble or sample)["values"], members)
+        turn = recipe.turns[recipe.sets.index(name)]
+        mean, anomalies = mean_and_anomalies((ensemble or sample)["values"], members, turn)
         if recipe.single_state:
             mean = sample["values"][:, 0]
+        if turn:  # so that the plain difference from the observed value is the innovation, here and later
+            mean = directions.nearest(mean, records["value"], turn)
         if recipe.inflation != 1:
             anomalies *= np.sqrt(recipe.inflation)
         responses = {"anomalies": anomalies}
         spread = spread_of(anomalies) if len(members.in_use) > 1 else np.zeros(len(mean))
         if probed:
-            responses["static"] = static_response(probed["values"])
+            responses["static"] = static_response(probed["values"], turn)
             variance = np.square(responses["static"]).sum(axis=1) * _self_correlation(sample, recipe)
             spread = np.sqrt((1 - recipe.static_weight) * spread**2 + recipe.static_weight * variance)
         innovation = records["value"] - mean
         status = _status(records, sample["beyond"], spread + 0 * mean, innovation, recipe.outlier)
         feedback.append(columns := {"prior_mean": mean, "prior_spread": spread + 0 * mean, "status": status})
+        if name in recipe.surveyed:
+            columns["survey"] = Survey.of(mean, anomalies).rows
+        if turn:
+            columns["direction"] = records["value"]
         if not recipe.single_state:
             columns["prior_crps"], columns["prior_rank"] = ensemble_scores(
                 anomalies, innovation, records["error"]
@@ -151,14 +164,18 @@ def _self_correlation(sample: Records, recipe: Recipe) -> np.ndarray | float:
     return sum(w * (gaspari_cohn(heights - z[:, None], cutoff) * weights).sum(axis=1) for z, w in by_layer)
 
 
-def score_region(samples: Samples, screened: Samples, members: Members) -> list[Records | None]:
+def score_region(
+    samples: Samples, screened: Samples, members: Members, turns: Sequence[float | None]
+) -> list[Records | None]:
     """Each set's feedback on the analysis."""
     feedback = list[Records | None]()
-    for sample, before in zip(samples, screened, strict=True):
+    for sample, before, turn in zip(samples, screened, turns, strict=True):
         if sample is None or before is None:
             feedback.append(None)
         else:
-            mean, anomalies = mean_and_anomalies(sample["values"], members)
+            mean, anomalies = mean_and_anomalies(sample["values"], members, turn)
+            if turn:
+                mean = directions.nearest(mean, before["direction"], turn)
             spread = spread_of(anomalies) if anomalies.shape[1] > 1 else np.full_like(mean, np.nan)
             feedback.append(columns := {"analysis_mean": mean, "analysis_spread": spread})
             if "value" in before:

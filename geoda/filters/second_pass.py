@@ -11,11 +11,14 @@ from dask.task_spec import TaskRef
 from geoda.filters import notices
 from geoda.filters.first_pass import Screened
 from geoda.filters.grid_work import GridWork
+from geoda.filters.notices import Tally
 from geoda.filters.observation_space import Solution, solve_in_observation_space
 from geoda.filters.problem import Problem
 from geoda.filters.regions import bounding_box, columns_by_tile, regions_near
+from geoda.filters.screening import Members
 from geoda.filters.solvers import solve_globally
-from geoda.filters.tile_update import Part, Tally, TileUpdate, UpdatedVariable
+from geoda.filters.tile_update import Part, TileUpdate, UpdatedVariable
+from geoda.filters.transforms import transform_of
 from geoda.filters.variables import without_packing
 from geoda.grid.tiling.runners import GraphRunner, Output, Runner
 from geoda.grid.tiling.tiles import Tiling
@@ -75,7 +78,7 @@ class SecondPass:
             work.variables[name],
             problem.group_of[name],
             static.index(name) if name in static else None,
-            name in problem.settings.log_space,
+            transform_of(problem.layout.fields[name], logarithmic=name in problem.settings.log_space),
             problem.settings.bounds.get(name),
         )
 
@@ -101,13 +104,14 @@ class SecondPass:
         return xr.Variable(output.dims, values, dict(prior.attrs), without_packing(prior.encoding))
 
     def with_warnings(self, runner: GraphRunner, warned: TaskRef) -> dict[Part, xr.Variable]:
-        parts = {}
+        parts, members = {}, (self._screened.members, self._problem.member_labels)
         for part, variable in self.parts.items():
             tiling, tallies = self._tiles[part]
             keys = list(flatten(variable.data.__dask_keys__()))
             by_chunk = [tallies[tile] for tile in tiling.chunk_order(variable.dims)]
             calls = [
-                (TaskRef(key), part[0], tally, warned) for key, tally in zip(keys, by_chunk, strict=True)
+                (TaskRef(key), part[0], tally, *members, warned)
+                for key, tally in zip(keys, by_chunk, strict=True)
             ]
             chunks = runner.map("checked", _after_warnings, calls)
             data: Any = runner.array("analysis", chunks, variable.data.chunks, variable.dtype)
@@ -128,6 +132,10 @@ def _solved_region(solution: Solution, region: int) -> ObservationTable:
     return solution.tables[region]
 
 
-def _after_warnings(chunk: np.ndarray, name: str, tally: Tally, _: None) -> np.ndarray:
-    notices.warn_of(notices.from_tally({key: "some" for key in tally if key[0] == name}))
+def _after_warnings(
+    chunk: np.ndarray, name: str, tally: Tally, members: Members, labels: tuple[str, ...], _: None
+) -> np.ndarray:
+    notices.warn_of(notices.from_counts({key: "some" for key in tally.counts if key[0] == name}))
+    if name in tally.surveys:
+        notices.warn_of(notices.far_members({name: tally.surveys[name]}, [labels[n] for n in members.in_use]))
     return chunk

@@ -1,28 +1,27 @@
 """The second pass over one tile: from its prior and the observations near it to its analysis."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from geoda.filters import bounds
 from geoda.filters.moments import mean_and_deviation
+from geoda.filters.notices import Tally
 from geoda.filters.recipe import Recipe
 from geoda.filters.regions import Columns, table_near
 from geoda.filters.screening import Members
 from geoda.filters.solvers import Companions, Evidence, GlobalSolution, solver_for
 from geoda.filters.tables import from_sources
+from geoda.filters.transforms import Logarithm, Transform, clip
 from geoda.filters.variables import TileVariable
 from geoda.kernels.influence import information_maps
+from geoda.kernels.survey import Survey
 from geoda.kernels.table import ObservationTable
 from geoda.kernels.update import Block, Moments, Tile, update
 
 # A gridded output: (variable, "members" or a statistic), or a grid's (first variable, "count").
 Part = tuple[str, str]
-# What there is to warn of, counted by (variable, "partly_missing" or "clipped").
-Tally = Counter[tuple[str, str]]
 _INFORMATION = ("degrees_of_freedom", "information_gain")
 
 
@@ -31,7 +30,7 @@ class UpdatedVariable:
     bound: TileVariable
     group: int
     static: int | None  # its place among the variables that have a static error
-    logarithmic: bool
+    transform: Transform | None
     limits: tuple[float, float] | None
 
     def statistics(self, recipe: Recipe) -> list[str]:
@@ -48,7 +47,7 @@ class _Piece(NamedTuple):
     variable: UpdatedVariable
     stored: np.ndarray
     prior: np.ndarray  # the same, with NaN on land
-    solved: Block  # in float64 logarithms, for a variable in log space
+    solved: Block  # transformed, in float64, if the variable has a transform
     companions: dict[str, np.ndarray]
     outputs: dict[str, np.ndarray]
 
@@ -82,9 +81,11 @@ class TileUpdate:
         for group in dict.fromkeys(piece.variable.group for piece in pieces):
             own = [piece for piece in pieces if piece.variable.group == group]
             tile = Tile([piece.solved for piece in own], columns.latitude, columns.longitude, in_use)
-            counts, companions = np.zeros(tile.latitude.size, np.int32), self._companions(tile, own, members)
+            inflation = recipe.inflation_of(group)
+            counts = np.zeros(tile.latitude.size, np.int32)
+            companions = self._companions(tile, own, members, inflation)
             solver = solver_for(tile, recipe, group, evidence, companions, counts)
-            moments = update(tile, solver, 1.0 if recipe.single_state else recipe.inflation)
+            moments = update(tile, solver, 1.0 if recipe.single_state else inflation)
             np.maximum(outputs[-1], counts.reshape(outputs[-1].shape), out=outputs[-1])
             by_column = self._further_statistics(companions)
             if recipe.maps_solves:
@@ -96,7 +97,10 @@ class TileUpdate:
                 )
             by_piece = zip(own, moments, _by_piece(own, by_column), strict=True)
             for piece, its_moments, further in by_piece:
-                tally += self._store(piece, its_moments, further, in_use)
+                tally += self._store(piece, its_moments, further, in_use, inflation)
+                if "anomalies" in piece.companions:
+                    fixed = piece.companions["anomalies"][members.in_use].reshape(len(members.in_use), -1)
+                    tally += Tally(surveys={piece.name: Survey.of(piece.prior.ravel(), fixed.T)})
         return tally
 
     def _pieces(self, outputs: Mapping[Part, np.ndarray], arrays: Sequence[np.ndarray]) -> list[_Piece]:
@@ -114,22 +118,24 @@ class TileUpdate:
             blocks = zip(bound.blocks(arrays), bound.masked_blocks(arrays), strict=True)
             for number, (stored, prior) in enumerate(blocks):
                 before, after = prior, targets["members"][number]
-                if variable.logarithmic:
-                    before = bounds.logarithm(name, prior)
-                if variable.logarithmic or after.dtype != before.dtype:
+                if variable.transform:
+                    before = variable.transform.forward(prior)
+                if variable.transform or after.dtype != before.dtype:
                     after = np.empty_like(before)
                 block = Block(before, after, heights[id(bound.height)], bound.seconds)
                 own = ({key: views[number] for key, views in each.items()} for each in (companions, targets))
                 pieces.append(_Piece(name, variable, stored, prior, block, *own))
         return pieces
 
-    def _companions(self, tile: Tile, pieces: Sequence[_Piece], members: Members) -> Companions:
+    def _companions(
+        self, tile: Tile, pieces: Sequence[_Piece], members: Members, inflation: float
+    ) -> Companions:
         recipe, shape = self.recipe, (tile.latitude.size, tile.values)
         fixed = recipe.single_state and recipe.static_weight < 1
         found = Companions(
             static=np.zeros((*shape, max(self.static_variables, 1))) if recipe.static_weight else None,
             anomalies=np.zeros((*shape, len(members.in_use))) if fixed else None,
-            factors=np.full(shape, recipe.inflation) if recipe.adaptive else None,
+            factors=np.full(shape, inflation) if recipe.adaptive else None,
             explained=np.zeros(shape) if recipe.analysis_error else None,
         )
         for piece, values in zip(pieces, _spans(pieces), strict=True):
@@ -162,29 +168,36 @@ class TileUpdate:
         return by_column
 
     def _store(
-        self, piece: _Piece, moments: Moments, further: dict[str, np.ndarray], in_use: np.ndarray
+        self,
+        piece: _Piece,
+        moments: Moments,
+        further: dict[str, np.ndarray],
+        in_use: np.ndarray,
+        inflation: float,
     ) -> Tally:
-        variable, analysis = piece.variable, piece.outputs["members"]
+        variable, analysis, transform = piece.variable, piece.outputs["members"], piece.variable.transform
         before, after = piece.solved.prior, piece.solved.analysis
-        found = {key: value for key, value in vars(moments).items() if key != "partly_missing"}
-        tally = Tally({(piece.name, "partly_missing"): moments.partly_missing})
-        if variable.logarithmic:
-            grown = moments.prior_mean + np.sqrt(self.recipe.inflation) * (before - moments.prior_mean)
-            grown = bounds.from_logarithm(grown, before, piece.prior)
-            found["prior_mean"], _ = mean_and_deviation(piece.prior[in_use])
-            _, found["prior_spread"] = mean_and_deviation(grown[in_use])
-            analysis[...] = bounds.from_logarithm(after, before, piece.prior)
+        found = {key: value for key, value in vars(moments).items() if isinstance(value, np.ndarray)}
+        tally = Tally(surveys={} if self.recipe.single_state else {piece.name: moments.survey})
+        tally.counts[piece.name, "partly_missing"] = moments.partly_missing
+        moments_of = transform.moments if transform else mean_and_deviation
+        if transform:
+            grown = moments.prior_mean + np.sqrt(inflation) * (before - moments.prior_mean)
+            found["prior_mean"], _ = moments_of(piece.prior[in_use])
+            _, found["prior_spread"] = moments_of(transform.back(grown, before, piece.prior)[in_use])
+            analysis[...] = transform.back(after, before, piece.prior)
         elif after is not analysis:
             analysis[...] = after
         if variable.limits is not None:
-            found["clipped"], tally[piece.name, "clipped"] = bounds.clip(analysis, *variable.limits)
-        if variable.logarithmic or variable.limits is not None:
-            found["analysis_mean"], found["analysis_spread"] = mean_and_deviation(analysis[in_use])
+            found["clipped"], tally.counts[piece.name, "clipped"] = clip(analysis, *variable.limits)
+        if transform or variable.limits is not None:
+            found["analysis_mean"], found["analysis_spread"] = moments_of(analysis[in_use])
         if variable.bound.mask is not None:
             np.copyto(analysis, piece.stored, where=np.isnan(piece.prior))
-        found["increment"] = found["analysis_mean"] - found["prior_mean"]
+        difference = transform.increment if transform else np.subtract
+        found["increment"] = difference(found["analysis_mean"], found["prior_mean"])
         for kind, values in further.items():
-            is_relative = variable.logarithmic and kind in ("prior_spread", "analysis_spread")
+            is_relative = isinstance(transform, Logarithm) and kind in ("prior_spread", "analysis_spread")
             found[kind] = values * found[kind.replace("spread", "mean")] if is_relative else values
         # The inflation factor is left whole: in the next cycle the mask may lie elsewhere.
         for kind in found.keys() & {*further, "clipped"} - {"inflation"}:

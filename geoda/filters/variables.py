@@ -56,7 +56,9 @@ def updated_fields(
         chosen = [
             field
             for field in layout.fields.values()
-            if field.member_dim == layout.member_dim and is_float(field) and not field.defines_coordinate
+            if field.member_dim == layout.member_dim
+            and is_float(field)
+            and not (field.defines_coordinate or field.holds_classes)
         ]
         if not chosen:
             raise InputError(
@@ -73,6 +75,12 @@ def updated_fields(
         raise InputError(str(error).replace("variable=", f"{keyword}=")) from None
     for field in chosen:
         require_members(field, layout.member_dim, "updated")
+        if field.holds_classes:
+            raise InputError(
+                f"{field.name!r} holds classes or flags, and a mixture of their codes means nothing. Leave "
+                f"it out of {keyword}=; or, if it is a measured quantity, copy its values to a variable "
+                "with other attributes."
+            )
         if not is_float(field):
             raise InputError(
                 f"{field.name!r} holds {state.variables[field.name].dtype} values, which would have to be "

@@ -10,6 +10,7 @@ import numpy as np
 
 from geoda.kernels.batch import Batch, copiers, to_anomalies, to_members
 from geoda.kernels.neighbours import search_points
+from geoda.kernels.survey import Survey
 from geoda.kernels.table import Cutoffs
 
 _BATCH_NUMBERS = 2**18  # Stays in cache, yet takes long enough to hide the Python between batches.
@@ -56,6 +57,8 @@ class Moments:
     analysis_spread: np.ndarray
     partly_missing: int
     """The number of points that are not finite in some, but not all, members in use."""
+    survey: Survey
+    """The inflated prior's, by member in use."""
 
 
 class Places(NamedTuple):
@@ -115,7 +118,7 @@ def update(tile: Tile, solver: Solver, inflation: float = 1.0) -> list[Moments]:
     step = max(1, min(total, max(16, _BATCH_NUMBERS // max(1, values * members))))
     batch = Batch.allocate(step * values, members)
     moments = [np.empty((4, block.values_per_column, total), block.prior.dtype) for block in blocks]
-    partly_missing = np.zeros(len(blocks), int)
+    partly_missing, surveys = np.zeros(len(blocks), int), [Survey.empty(members) for _ in blocks]
 
     for start in range(0, total, step):
         columns = slice(start, min(start + step, total))
@@ -125,6 +128,10 @@ def update(tile: Tile, solver: Solver, inflation: float = 1.0) -> list[Moments]:
             pack, _ = copiers(block.prior.dtype)
             pack(block.prior, batch.x, first, values, in_use, ys, xs)
         to_anomalies(batch, rows, members, float(inflation))
+        for block, first, survey in zip(blocks, firsts, surveys, strict=True):
+            survey.include(
+                batch.moments[0, :rows], batch.x, range(first, first + block.values_per_column), values
+            )
         solver(batch, columns)
         to_members(batch, rows, members)
         for i, (block, first) in enumerate(zip(blocks, firsts, strict=True)):
@@ -138,8 +145,8 @@ def update(tile: Tile, solver: Solver, inflation: float = 1.0) -> list[Moments]:
         for block in blocks:
             block.analysis[member] = block.prior[member]
     return [
-        Moments(*fields.reshape(4, *block.prior.shape[1:]), partly_missing=int(missing))  # type: ignore[misc]
-        for block, fields, missing in zip(blocks, moments, partly_missing, strict=True)
+        Moments(*fields.reshape(4, *block.prior.shape[1:]), int(missing), survey)  # type: ignore[call-arg, arg-type]
+        for block, fields, missing, survey in zip(blocks, moments, partly_missing, surveys, strict=True)
     ]
 
 

@@ -1,6 +1,6 @@
 """One vertical coordinate for state and observations alike, in which a vertical taper measures distance."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -10,11 +10,13 @@ import numpy as np
 
 from geoda.errors import InputError
 from geoda.grid.distances import VerticalUnit
-from geoda.grid.model import Field, Formula, VerticalAxis, VerticalKind
+from geoda.grid.layout import Layout
+from geoda.grid.model import Field, Formula, Term, VerticalAxis, VerticalKind
 from geoda.grid.vertical.formulas import fixed
 from geoda.kernels.interpolate import fractional_levels, sum_at_levels
 from geoda.kernels.taper import gaspari_cohn
 from geoda.operators.base import Operator, Records, followed_by, log_pressure
+from geoda.operators.ground import ground_of
 from geoda.operators.profiles import Profiles
 
 _KINDS: dict[VerticalUnit, tuple[VerticalKind, ...]] = {
@@ -31,16 +33,26 @@ class HeightScale:
     kind: VerticalKind | Literal["level_index"]
     logarithmic: bool
     cutoff: float
+    terrain: Mapping[str, Formula] | None = None
+    """If all the fields lie on the ground or at one height above it, the altitude of each by name."""
 
     @classmethod
-    def shared_by(cls, fields: Sequence[Field], unit: VerticalUnit, cutoff: float) -> "HeightScale":
+    def shared_by(
+        cls, fields: Sequence[Field], unit: VerticalUnit, cutoff: float, layout: Layout
+    ) -> "HeightScale":
+        if unit == "m" and (terrain := _on_terrain(fields, layout)):
+            return cls("altitude", False, cutoff, terrain)
         layered = {
             field.name: field.vertical for field in fields if field.vertical and field.vertical.size > 1
         }
         axes = layered or {field.name: field.vertical for field in fields if field.vertical}
         if not axes:
             names = ", ".join(dict.fromkeys(repr(field.name) for field in fields))
-            raise InputError(f"A vertical taper needs levels, but {names} has none. Leave vertical= out.")
+            raise InputError(
+                f"A vertical taper needs levels, but {names} has none. Leave vertical= out; or, to follow "
+                "the terrain, give it in m and add the ground to the state with the standard name "
+                "surface_altitude."
+            )
         if unit == "levels":
             sizes = {name: axis.size for name, axis in axes.items()}
             if max(sizes.values()) > min(sizes.values()) + 1:
@@ -61,8 +73,18 @@ class HeightScale:
             f"Give vertical= in another unit, such as '6 levels'. {axis.advice}".strip()
         )
 
+    def is_flat(self, fields: Sequence[Field]) -> bool:
+        """Whether all the fields lie at one height everywhere, so that the taper is one throughout."""
+        formulas = [self.formula(field, fields) for field in fields]
+        if any(formula.terms for formula in formulas):
+            return False
+        heights = np.concatenate([formula.evaluate().ravel() for formula in formulas])
+        return len(np.unique(heights[np.isfinite(heights)])) < 2
+
     def formula(self, field: Field, fields: Sequence[Field]) -> Formula:
         """The height of each of the field's levels. A field without levels lies at the surface."""
+        if self.terrain is not None:
+            return self.terrain[field.name]
         layered = [other for other in fields if other.vertical and other.vertical.size > 1]
         axis = field.vertical
         if axis is not None and self.kind == "level_index" and (axis.size > 1 or not layered):
@@ -100,6 +122,9 @@ class HeightScale:
         own = log_pressure(position) if self.logarithmic else position
         if levels.shape[1] == 1:
             heights = np.broadcast_to(levels[:, 0], position.shape).copy()
+            if "station_altitude" in records:
+                known = records["station_altitude"][:, None]
+                heights = np.where(np.isnan(known), heights, known)
         elif operator.kind == self.kind and self.kind != "level_index":
             heights = own
         else:
@@ -114,6 +139,38 @@ class HeightScale:
             peak = (tapers * weights[:, None, :]).sum(axis=2).max(axis=1, keepdims=True)
             weights = np.divide(weights, peak, out=np.zeros_like(weights), where=peak > 0)
         return {"heights": heights, "height_weights": weights}
+
+
+def above_ground(field: Field) -> float | None:
+    """The one height in metres at which a field lies above the ground; None if it has other levels."""
+    if field.vertical is None:
+        return 0.0
+    height = field.vertical.levels.get("height")
+    return (
+        None if field.vertical.size > 1 or height is None or height.terms else float(height.evaluate().item())
+    )
+
+
+def _on_terrain(fields: Sequence[Field], layout: Layout) -> dict[str, Formula] | None:
+    heights = [above_ground(field) for field in fields]
+    if None in heights or (ground := ground_of(layout)) is None:
+        return None
+    name, scale = ground
+    own = layout.catalogue.dims[name]
+    on_grid = [field for field in fields if set(field.horizontal.dims) <= set(own)]
+    if not on_grid:
+        return None
+    # Fields on another grid, such as winds between the columns, have no ground to stand on: no taper.
+    return {
+        field.name: Formula((Term(name),), partial(_raised, scale, height))
+        if field in on_grid
+        else fixed(np.array([np.nan]))
+        for field, height in zip(fields, heights, strict=True)
+    }
+
+
+def _raised(scale: float, height: float, ground: np.ndarray) -> np.ndarray:
+    return scale * ground + height
 
 
 def _levels_in(axis: VerticalAxis, kind: VerticalKind) -> Formula | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from geoda.errors import warn
 from geoda.grid.annotations import as_dataset
 from geoda.grid.layout import describe
 from geoda.grid.tiling.runners import GraphRunner, runner_for
@@ -40,6 +41,12 @@ def observe(
     layout = describe(state)
     checked = read_set(observations)
     placed = place(checked, state, layout, checked_functions(operators, {checked.variable}))
+    if "simulated" in observations.variables:
+        warn(
+            f"The observations {checked.name!r} bring their own H(x) as `simulated`. That is what is "
+            "returned, whatever this state holds. To compute H(x) from the state, pass "
+            "observations.drop_vars('simulated')."
+        )
     observer = Observer(state, layout.member_dim, [placed])
     reads = {grid: inputs.variables(state) for grid, inputs in observer.inputs.items()}
     runner = runner_for(variable for variables in reads.values() for variable in variables)

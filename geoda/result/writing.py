@@ -68,7 +68,7 @@ def _write(
     if members or given.layout.member_dim is None:
         analysis = with_members(prior, parts)
     else:
-        analysis = mean_and_spread(prior, str(given.layout.member_dim), parts)
+        analysis = mean_and_spread(prior, given.layout, parts)
     with computation.outcome_streams() as also:
         return write_result(
             path,

@@ -65,6 +65,10 @@ class Runner(ABC):
         """Large values that several steps take, stored once."""
         return list(values)
 
+    def scalar(self, lazy: da.Array) -> Any:
+        """The value of a dask array without dimensions."""
+        return lazy.compute()
+
     def read(self, variable: xr.Variable, tiling: Tiling) -> list[Any]:
         """The variable's part in each tile."""
         values = variable.values
@@ -145,6 +149,10 @@ class GraphRunner(Runner):
         # A task takes the place that its last input frees on a worker, so its inputs must be in order too.
         step = _unique(name, SWEEP)
         return self._add_step(step, [DataNode((step, number), value) for number, value in enumerate(values)])
+
+    def scalar(self, lazy: da.Array) -> Any:
+        self._add_layer(_unique("source"), dict(lazy.dask.cull({(lazy.name,)})), set())
+        return TaskRef((lazy.name,))
 
     def read(self, variable: xr.Variable, tiling: Tiling, *, small: bool = False) -> list[Any]:
         if variable.chunks is None:
