@@ -13,11 +13,11 @@ from geoda.errors import InputError, note, warn
 from geoda.grid.distances import number_and_unit
 from geoda.io.readers.base import PLACE_OPTIONS, Options
 from geoda.io.readers.tables.numbers import parse_angle
+from geoda.io.readers.tables.positions import AXES
 from geoda.observations.metadata import labelled
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import convertible
 
-_HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 _ONE_PLACE = 0.1  # degrees
 
 
@@ -51,8 +51,8 @@ def with_numbers(options: Options, names: Callable[[Options], Collection[str]]) 
 
 def _as_number(key: str, text: str) -> dict[str, Any]:
     """The options that spell the text as a number; none if it can only be a name."""
-    if key in _HEMISPHERES:
-        degrees = parse_angle(text.strip(), _HEMISPHERES[key])
+    if key in AXES:
+        degrees = parse_angle(text.strip(), AXES[key])
         return {} if math.isnan(degrees) else {key: degrees}
     try:
         return {key: float(text)}
@@ -67,9 +67,10 @@ def _require_possible(options: Options) -> None:
         if key == "level_index":
             if not 0 <= number < math.inf:
                 raise InputError(
-                    f"level_index= counts the state's stored levels from 0, or names a column; found {number:g}"
+                    "level_index= counts the state's stored levels from 0, or names a column; "
+                    f"found {number:g}"
                 )
-        elif key in _HEMISPHERES:
+        elif key in AXES:
             if not abs(number) <= (limit := 90 if key == "latitude" else 360):
                 raise InputError(f"{key}= must be in degrees from -{limit} to {limit}, found {number:g}")
         elif not math.isfinite(number) or (key == "pressure" and number <= 0):
@@ -99,14 +100,14 @@ def place(dataset: xr.Dataset, options: Options, label: str) -> xr.Dataset:
             units = None if key == "level_index" else options.vertical_units or "m"
             dataset = dataset.drop_vars(list(VERTICAL_UNITS), errors="ignore")
         elif key in dataset.variables:
-            warn_if_scattered(label, key, dataset[key].values)
+            _warn_if_scattered(label, key, dataset[key].values)
         note(f"All records are placed at the {key} given, {number:g} {units or ''}".strip() + ".")
         column = labelled(key, np.full(dataset.sizes.get("obs", 1), number), units)
         dataset = dataset.drop_vars(key, errors="ignore").assign_coords({key: column})
     return dataset
 
 
-def warn_if_scattered(label: str, key: str, degrees: np.ndarray) -> None:
+def _warn_if_scattered(label: str, key: str, degrees: np.ndarray) -> None:
     """One position suits one station, but hardly a network or a track."""
     known = degrees[np.abs(degrees) <= 360]
     if known.size and np.ptp(known) > _ONE_PLACE:

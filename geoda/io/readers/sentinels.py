@@ -37,3 +37,13 @@ def blank_sentinels(values: np.ndarray, declared: Sequence[float] | None, *, dou
         far = size[suspects] > 2 * np.nanmax(np.abs(others))
         wrong_sign = (values[suspects] < 0) & (np.nanmin(others) >= 0)
         values[suspects[far | wrong_sign]] = np.nan
+
+
+def blank_nines(values: np.ndarray) -> None:
+    """Turn the largest of 99, 999 and 9999 into NaN in place, unless other values reach it.
+
+    This is for tables that are known to fill each column with nines, as NDBC's archives do.
+    """
+    highest = np.max(values, initial=-np.inf, where=np.isfinite(values))
+    if highest in (99, 999, 9999) and not (values[values < highest] > 0.9 * highest).any():
+        values[values == highest] = np.nan

@@ -2,19 +2,18 @@
 
 import re
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 from geoda.io.readers.base import Options
-from geoda.io.readers.sentinels import blank_sentinels
+from geoda.io.readers.sentinels import blank_nines, blank_sentinels
 from geoda.io.readers.tables.delimited import Table
-from geoda.io.readers.tables.headings import columns_in_role, columns_named, simplified, with_date_parts
-from geoda.io.readers.tables.numbers import distinct_cells, parse_degrees, parse_numbers
+from geoda.io.readers.tables.headings import columns_in_role, columns_named, with_date_parts
+from geoda.io.readers.tables.numbers import distinct_cells, parse_numbers
 
-_NEGATIVE = {"latitude": "s|south", "longitude": "w|west"}
-_HEMISPHERES = {"NS": ("N", "S", "NORTH", "SOUTH"), "EW": ("E", "W", "EAST", "WEST")}
 _NUMBER_AND_CODE = re.compile(r"([-+]\d{4}|\d{5,6})(,\w)+")  # as in NOAA's Integrated Surface Database
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", ""}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "falsch", "faux"}
@@ -34,7 +33,7 @@ class Columns:
         codes = None if missing is None else np.ravel(np.array(missing, dtype=object))
         self._missing_words = [] if codes is None else [str(code) for code in codes]
         numbers = pd.to_numeric(pd.Series(self._missing_words, dtype=object), errors="coerce")
-        self._sentinels = None if codes is None else numbers.dropna().tolist()
+        self.sentinels = None if codes is None else numbers.dropna().tolist()
 
     def keep_rows(self, rows: np.ndarray) -> None:
         """Must come before any row is flagged."""
@@ -63,6 +62,8 @@ class Columns:
                 f"{self.listing(found)} could each be the {role}; rename one, or choose with {role}="
             )
         self.taken.update(found)
+        if found and name is None:
+            note(f"The {role.replace('_', ' ')} is in the column {self.listing(found[:1])}.")
         return found[0] if found else None
 
     def flag(self, rows: np.ndarray, reason: str, column: int | None = None) -> None:
@@ -93,11 +94,21 @@ class Columns:
             values, unreadable = parse_numbers(cells, decimal=table.decimal, sure=sure)
         except InputError as error:
             raise InputError(f"in column {self.listing([column])}, {error}") from None
-        blank_sentinels(values, self._sentinels, doubtful=doubtful)
-        if table.missing is not None and self._sentinels is None:
+        blank_sentinels(values, self.sentinels, doubtful=doubtful)
+        if doubtful and self.sentinels is None and self._fills_with_nines:
+            blank_nines(values)
+        if table.missing is not None and self.sentinels is None:
             values[values == table.missing] = np.nan
         values[table.malformed] = np.nan
         return values, unreadable
+
+    @cached_property
+    def _fills_with_nines(self) -> bool:
+        """Whether several columns are so often 99, 999 or 9999 that these must be the codes for 'missing'."""
+        numbers = self.table.frame[:2000].select_dtypes("number")
+        counts = [(numbers == code).sum().to_numpy() for code in (99, 999, 9999)]
+        often = np.array(counts) > max(1, len(numbers) / 5)
+        return bool(often[1:].any() and often.sum() > 1)
 
     def _refuse_packed_codes(self, column: int) -> None:
         first = [str(cell) for cell in self.table.frame[column][:200].dropna()]
@@ -112,45 +123,6 @@ class Columns:
         self.flag(unreadable, f"an unreadable {role}", column)
         self.flag(np.isnan(values), f"no {role}", column)
         return values
-
-    def degrees(self, role: str, name: str | None) -> np.ndarray:
-        column = self.take(role, name)
-        if column is None:
-            raise InputError(f"no column is the {role}; choose one with {role}=, from {self.listing()}")
-        hemispheres, limit = ("NS", 90) if role == "latitude" else ("EW", 360)
-        values, unreadable = parse_degrees(self.table.frame[column], hemispheres)
-        blank_sentinels(values, self._sentinels)
-        values[self.table.malformed] = np.nan
-        note = simplified(self.headings[column].note)
-        if note.startswith("rad"):
-            values = np.degrees(values)
-        elif re.fullmatch(rf"(deg(ree)?s?)?({_NEGATIVE[role]})", note) and note not in ("degs", "degrees"):
-            if (values < 0).any():
-                raise InputError(
-                    f"{self.listing([column])} has negative values, so its sign is unclear; rename it"
-                )
-            values = -values
-        if (letters := self._hemisphere_column(role, hemispheres)) is not None:
-            index, cells = self.texts(letters)
-            letter = np.array([cell[:1].upper() for cell in cells])[index]
-            values = np.where(letter == hemispheres[1], -np.abs(values), values)
-            agrees = (letter == hemispheres[1]) | np.where(values < 0, letter == "", letter == hemispheres[0])
-            self.flag(~agrees & (np.abs(values) > 0), f"an unclear hemisphere of {role}", letters)
-        self.flag(unreadable, f"an unreadable {role}", column)
-        self.flag(np.isnan(values), f"no {role}", column)
-        self.flag(np.abs(values) > limit, f"a {role} beyond {limit} degrees", column)
-        return values
-
-    def _hemisphere_column(self, role: str, hemispheres: str) -> int | None:
-        named = rf"{hemispheres}|{hemispheres[::-1]}|({role}|{role[:3]}g?)?(hem[a-z]*|{hemispheres})\d?"
-        named += rf"|({role}|{role[:3]}g?)(dir|direction|ref)"
-        for column, heading in enumerate(self.headings):
-            if re.fullmatch(named, simplified(heading.text), re.IGNORECASE) and any(
-                cell.upper() in _HEMISPHERES[hemispheres] for cell in self.texts(column)[1]
-            ):
-                self.taken.add(column)
-                return column
-        return None
 
     def booleans(self, column: int) -> np.ndarray:
         index, cells = self.texts(column)

@@ -1,4 +1,6 @@
-"""Point observations in a text table: CSV and its relatives."""
+"""Point observations in a text table, and what the readers of all tables share."""
+
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -6,9 +8,11 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.tables.columns import Columns
+from geoda.io.readers.tables.delimited import Table
 from geoda.io.readers.tables.header import NoTableError
 from geoda.io.readers.tables.headings import columns_in_role, columns_named, simplified
 from geoda.io.readers.tables.points import ERROR_SUFFIXES, table_set, value_candidates
+from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.preamble import read_with_preamble
 from geoda.io.readers.tables.text import read_text
 from geoda.io.readers.tables.times import read_times, time_columns
@@ -16,26 +20,35 @@ from geoda.io.readers.tables.times import read_times, time_columns
 TABLE_OPTIONS = frozenset(Options.__dataclass_fields__) - {"sheet"}
 
 
-def _open(source: Source, options: Options) -> Columns:
-    return Columns(read_with_preamble(read_text(source.path, options.encoding), options), options)
+def table_reader(
+    name: str,
+    recognises: Callable[[Source, Options], bool],
+    open_table: Callable[[Source, Options], Table],
+    options: frozenset[str],
+) -> Reader:
+    """The reader of a format whose files `open_table` cuts into headings and cells."""
 
+    def read(source: Source, options: Options) -> xr.Dataset:
+        return table_set(Columns(open_table(source, options), options), str(source.path))
 
-def _read(source: Source, options: Options) -> xr.Dataset:
-    return table_set(_open(source, options), str(source.path))
+    def describe(source: Source) -> list[str]:
+        try:
+            return describe_columns(Columns(open_table(source, Options()), Options()))
+        except NoTableError:
+            return []
 
+    def names(source: Source, options: Options) -> list[str]:
+        return [heading.text for heading in open_table(source, options).headings]
 
-def _describe(source: Source) -> list[str]:
-    try:
-        return describe_columns(_open(source, Options()))
-    except NoTableError:
-        return []
+    return Reader(name, recognises, read, describe, options, names)
 
 
 def describe_columns(columns: Columns) -> list[str]:
+    """The lines of `geoda inspect` for a table."""
     lines = [f"{len(columns.bad):,} rows; columns {columns.listing()}"]
     needs = ["variable="]
     try:
-        columns.take("latitude"), columns.take("longitude")
+        read_degrees(columns, "latitude"), read_degrees(columns, "longitude")
         if chosen := time_columns(columns):
             times = read_times(columns, chosen)
             times = times[~np.isnat(times)]
@@ -60,10 +73,9 @@ def describe_columns(columns: Columns) -> list[str]:
     return [*lines, f"needs: {', '.join(needs)}"]
 
 
-READER = Reader(
+READER = table_reader(
     "text table",
     lambda source, options: source.kind == "text" or (source.kind == "unknown" and bool(options.encoding)),
-    _read,
-    _describe,
+    lambda source, options: read_with_preamble(read_text(source.path, options.encoding), options),
     TABLE_OPTIONS,
 )

@@ -14,6 +14,7 @@ from geoda.io.readers.tables.headings import columns_named
 from geoda.io.readers.tables.points import table_set
 from geoda.io.readers.tables.text import peek_text, read_text
 from geoda.observations.gases import molar_mass_attribute, warn_of_other_gas
+from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import as_fraction
 
 
@@ -63,7 +64,7 @@ def with_defaults(table: Table, options: Options, value: str, errors: list[str],
     if options.value is None or options.value.lower() == value.lower():
         error = next(filter(filled, errors), None) if options.error is None else options.error
         options = replace(options, value=value, error=error)
-    if not options.named_vertical():
+    if all(getattr(options, kind) is None for kind in VERTICAL_UNITS):
         present = [(kind, name) for kind, name in vertical.items() if columns_named(table.headings, name)]
         options = replace(options, **dict(present[:1]))  # type: ignore[arg-type]
     return Columns(table, options)

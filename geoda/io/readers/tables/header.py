@@ -2,16 +2,20 @@
 
 import csv
 import re
+from collections import Counter
+from itertools import groupby
 from typing import NamedTuple
 
 from geoda.errors import InputError
 from geoda.io.readers.base import Options
-from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named
+from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named, simplified
 
 LINES_PER_ROW = 20  # how far a quoted cell may run before its quote counts as unclosed
 _HEAD_LINES = 2000
 SEPARATORS = (",", ";", "\t", "|", " ")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')
+_NUMBER = re.compile(r"[-+]?\d+[.,]\d+°?[NSEW]?")
+_NUMBER_OR_DATE = re.compile(r"[-+−]?\.?\d[-+\d.,:/ TZeE]*")
 _STATEMENT = re.compile(r"#\s*([\w:/-]+(?: [\w/-]+){0,5}) ?:\s(.*)")
 
 
@@ -95,11 +99,30 @@ def position_columns(headings: list[Heading], options: Options) -> list[int]:
     return [columns[0] for columns in found] if all(found) else []
 
 
-def find_header(lines: list[str], options: Options) -> Header:
-    """The header is the line that names the latitude and longitude."""
+def _separators(options: Options) -> tuple[str, ...]:
     given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.separator or "", options.separator)
     if given is not None and (len(given) != 1 or given in '"\n\r'):
         raise InputError(f"separator= must be one character, found {options.separator!r}")
+    return (given,) if given else SEPARATORS
+
+
+def _as_header(lines: list[str], at: int, options: Options) -> tuple[Header, list[int]] | None:
+    """The line as a header, with its columns of position; None unless it names both."""
+    readings = []
+    for separator in _separators(options):
+        cells, length = split_row(lines, at, separator)
+        if not 1 < len(cells) < 5000 or (separator == " " and readings):
+            continue
+        position = position_columns([*map(Heading.parse, cells)], options)
+        # "Latitude 48.1 Longitude 11.6" states a position.
+        if position and not all(_NUMBER.fullmatch("".join(cells[i + 1 : i + 2]).strip()) for i in position):
+            uncut = sum(cells[i].count(other) for i in position for other in SEPARATORS[:-1])
+            readings.append((uncut, Header(separator, at, at + length, cells), position))
+    return min(readings, key=lambda reading: reading[0])[1:] if readings else None
+
+
+def find_header(lines: list[str], options: Options) -> Header:
+    """The header is the line that names the latitude and longitude."""
     head = [line.lstrip("#%!/ ") for line in lines]
     found: Header | None = None
     position: list[int] = []
@@ -110,20 +133,64 @@ def find_header(lines: list[str], options: Options) -> Header:
             cells = split_row(head, at, found.separator)[0]
             if len(cells) > max(position) and all(re.search(r"\d", cells[i]) for i in position):
                 break
-        step = 1
-        for separator in (given,) if given else SEPARATORS:
-            cells, length = split_row(head, at, separator)
-            if 1 < len(cells) < 5000 and (columns := position_columns([*map(Heading.parse, cells)], options)):
-                if not found or lines[found.start].startswith("#") or not lines[at].startswith("#"):
-                    found, position, step = Header(separator, at, at + length, cells), columns, length
-                break
-        at += step
+        # Most lines hold only numbers, and need not be cut up.
+        may_name = isinstance(options.latitude, str) or re.search(r'(?i)[^\W\d]{3}|"', head[at])
+        reading = _as_header(head, at, options) if may_name else None
+        if reading and (not found or lines[found.start].startswith("#") or not lines[at].startswith("#")):
+            found, position = reading
+            at = found.end
+        else:
+            at += 1
     if found is None:
         first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
         wanted = f"{options.latitude or 'lat'!r} and {options.longitude or 'lon'!r}"
         raise NoTableError(
             f"expected a header line with columns such as {wanted}, but the text starts {first[:120]!r}; "
-            "name the columns with latitude= and longitude=, or give separator=. If the positions are in a "
-            "list of stations, join the two tables first"
+            "name the columns with latitude= and longitude=, or give separator=. For a single station, "
+            "give its position there as numbers. If the positions are in a list of stations, join the two "
+            "tables first"
         )
     return found
+
+
+def header_above_numbers(lines: list[str], options: Options) -> Header | None:
+    """The header of a table that has no position: the line of names above the rows of equal width."""
+    head = [line.lstrip("#%!/ ") for line in lines]
+    rows = [at for at, line in enumerate(lines) if line.strip(",; \t") and not line.startswith("#")]
+    # Commas come after the other marks, since they may be decimal.
+    for separator in sorted(_separators(options), key=", ".find):
+        cut = {at: split_row(head, at, separator)[0] for at in range(len(head))}
+        numeric = [at for at in rows if _holds_numbers(cut[at])]
+        widths = Counter(len(cut[at]) for at in numeric[-50:][::-1])
+        if not widths or (width := widths.most_common(1)[0][0]) < 2:
+            continue
+        # Lines about the station can look like rows too, but seldom three of them running.
+        is_row = {at for at in numeric if len(cut[at]) == width}
+        runs = [list(run) for fits, run in groupby(rows, is_row.__contains__) if fits]
+        first = next((run for run in runs if len(run) >= 3), runs[-1])[0]
+        above = [
+            at for at in range(first) if not _holds_numbers(cut[at]) and _fits(cut[at], width, separator)
+        ]
+        if above := [at for at in above if at >= above[-1] - 3]:
+            at = max(above, key=lambda at: _known_names(cut[at], options))
+            return Header(separator, at, at + 1, cut[at])
+    return None
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    """Whether cells are data. A heading may be a number too, such as a depth, but never the first."""
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    numbers = [bool(_NUMBER_OR_DATE.fullmatch(cell)) for cell in filled]
+    return any(numbers) and (numbers[0] or Heading.parse(filled[0]).role is None)
+
+
+def _fits(cells: list[str], width: int, separator: str) -> bool:
+    named = sum(bool(cell.strip()) for cell in cells)
+    return named > 1 and (abs(len(cells) - width) <= 1 or (separator == " " and len(cells) > width))
+
+
+def _known_names(cells: list[str], options: Options) -> tuple[bool, int]:
+    """How much a line looks like names, rather than a title or units."""
+    headings = [Heading.parse(cell) for cell in cells]
+    wanted = bool(columns_named(headings, options.value or options.variable))
+    return wanted, sum(h.role is not None and simplified(h.text) != "utc" for h in headings)

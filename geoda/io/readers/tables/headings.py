@@ -4,18 +4,17 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY
+from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, simplified
 from geoda.units import cf_spelling
 
 # By role, the usual names in order of preference, as `simplified` spells them.
 ROLES = {
     role: tuple(names.split())
     for role, names in {
-        "latitude": "latitude lat lats latitud breite breitengrad stationlatitude stationlat obslat "
-        "latdd geobreite decimallatitude",
-        "longitude": "longitude lon long lng lons longitud lange langengrad stationlongitude stationlon "
-        "obslon londd longdd geolange geolaenge decimallongitude",
+        "latitude": "latitude lat lats latitud latitudine breite breitengrad breedtegraad",
+        "longitude": "longitude lon long lng lons longitud longitudine lange laenge langengrad lengtegraad",
         "time": "time datetime timestamp validtime obstime observationtime timeutc datetimeutc utctime utc "
         "valid unixtime epoch datestring zeit uhrzeit heure hora localtime dtg hhmm",
         "date": "date obsdate dateutc datum messdatum fecha yyyymmdd aaaammjj",
@@ -27,16 +26,16 @@ ROLES = {
         "minute": "minute",
         "second": "second seconds",
         "timezone": "timezone tz utcoffset",
-        "value": "value obsvalue observation",
+        "value": "value obsvalue observation samplemeasurement",
         "error": "error err obserror obserr sigma uncertainty",
-        "pressure": "pressure pres press plev pressurelevel",
+        "pressure": "pressure pres press plev pressurelevel ctdprs",
         "altitude": "altitude alt",
         "height": "height",
         "depth": "depth",
         "level_index": "levelindex",
         "good": "good",
         "use": "use",
-        "units": "units unit",
+        "units": "units unit unitsofmeasure unitofmeasure",
         "variable": "variable parameter",
         "station": "station stationid stationcode stationnumber stationno stationsid stid stn stnid siteid "
         "sitecode site wmo wmoid wigosid icao callsign platform platformid buoy buoyid stationname "
@@ -49,11 +48,47 @@ ROLES = {
     }.items()
 }
 _ROLE_OF = {name: role for role, names in ROLES.items() for name in names}
+QUALIFIED = 100  # the rank of a heading that says more than its role, such as "Site Latitude"
+_SITE = "site|station|stn|sta|monitor|tower"
+_SAMPLE = "sampl(?:e|ing)|obs|observ(?:ation|ed)|measure(?:ment|d)|sensor|instrument|inlet|intake|gps|of"
+_WHEN = f"{_SAMPLE}|acq|acquisition|collection|valid|iso|utc|gmt|local|lst"
+# What may stand before or after a position's name without changing its meaning.
+PLACE_WORDS = (
+    f"{_SITE}|{_SAMPLE}|buoy|ship|platform|position|geo(?:gr|graphic|graphische|grafische)?|wgs(?:84)?|84|in"
+    "|dec(?:imal)?|dd|deg(?:ree)?s?|grad(?:os|i)?|degres"
+)
+_PATTERNS = [
+    (role, re.compile(f"(?:{others})*(?:{names})(?:{others})*"))
+    for role, names, others in (
+        ("latitude", "|".join(ROLES["latitude"]), PLACE_WORDS),
+        ("longitude", "|".join(ROLES["longitude"]), PLACE_WORDS),
+        ("time", "time|datetime|timestamp", _WHEN),
+        ("date", "date", _WHEN),
+        ("pressure", "pres|press|pressure", f"{_SAMPLE}|air|sea|seawater|ctd"),
+        ("altitude", "altitude|alt", f"{_SAMPLE}|aircraft|flight"),
+        ("height", "height", _SAMPLE),
+        ("depth", "depth", f"{_SAMPLE}|ctd|nominal"),
+        ("elevation", "elevation|elev|altitude|alt|height", f"{_SITE}|ground|terrain|of"),
+        ("station", "[a-z]{0,8}(?:site|station)(?:id|code|name)|aeronetsite", "$^"),
+    )
+]
+_POSITION_WORDS = {
+    "latitude": re.compile(r"latitud|\blat\b"),
+    "longitude": re.compile(r"longitud(?!inal)|\b(lon|lng)\b|\blong\b(?! (?!deg|dd|dec|[ewo]\b|west|east))"),
+}
+# Words that make a column something about the position, rather than the position.
+_ABOUT_POSITION = re.compile(
+    r"\b(err(or)?|unc|uncertainty|std|sd|sigma|accuracy|precision|res|resolution|flag|qc|quality|index|idx"
+    r"|bnds|bounds|bin|band|delta|diff|offset|displacement|min|minutes|max|sec|seconds|hem\w*|dir|direction"
+    r"|ref|units?|rot|rotated|grid|(geo)?mag(netic)?|ecliptic|solar|sun)\b"
+)
+_DATUM = re.compile(
+    r"(?:(?<![a-z])|(?<=m))(?:(a\.?m?\.?s\.?l|msl|above[ _](?:mean[ _])?sea(?:[ _]level)?|[uü]\.? ?nh?n)"
+    r"|a\.?g\.?l|above[ _]ground(?:[ _]level)?)(?![a-z])\.?",
+    re.IGNORECASE,
+)
 _BRACKETED = re.compile(r"(.+?)[\s_]*[(\[{](.*)[)\]}]")
 _SPELLED_OUT = re.compile(r"(.+?)(?:\s+in\s+|\s*/\s*|,\s*|\s*(?=[°º%]))(\S.*)")
-_HEMISPHERE = re.compile(
-    r"(lat(?:itude)?(?=[\s_.]+[NS])|lon(?:g|gitude)?(?=[\s_.]+[EW]))[\s_.]+(.)", re.IGNORECASE
-)
 _SUFFIX = re.compile(
     r"(.+?)[\s_.]+(deg(?:rees?)?(?:[ _]?(?:[cfknesw]|north|east|south|west))?|[cfk]|celsius|kelvin|fahrenheit"
     r"|[hk]?pa|mb|mbar|dbar|k?m|cm|mm|ft|pp[mbt]v?|psu|kts?|knots|mph|m/s|rad|radians|north|east|south|west)",
@@ -61,9 +96,10 @@ _SUFFIX = re.compile(
 )
 
 
-def simplified(name: str) -> str:
-    """Without case, accents, spaces and punctuation."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
+def words(text: str) -> list[str]:
+    """The words and numbers of a text, simplified. A capital after a small letter starts a new word."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|['’]s\b", " ", unicodedata.normalize("NFC", text))
+    return [simplified(word) for word in re.findall(r"[^\W\d_]+|\d+", spaced)]
 
 
 @dataclass(frozen=True)
@@ -77,7 +113,7 @@ class Heading:
         text = " ".join(text.translate(TYPOGRAPHY).split())
         if len(text) > LONGEST_CELL:
             return cls(text, text)
-        if match := _BRACKETED.fullmatch(text) or _HEMISPHERE.fullmatch(text):
+        if match := _BRACKETED.fullmatch(text):
             return cls(text, match[1], match[2].strip())
         if (match := _SUFFIX.fullmatch(text)) and not re.search(r"([\s_]\d+|\sin|[,/])$", match[1]):
             return cls(text, match[1], match[2])
@@ -86,9 +122,38 @@ class Heading:
             return cls(text, match[1], match[2])
         return cls(text, text)
 
+    @cached_property
+    def ranked_role(self) -> tuple[str | None, int]:
+        """The column's role, and a rank that is lower for more usual names."""
+        if len(self.text) > LONGEST_CELL:
+            return None, 0
+        if datum := _DATUM.search(self.text):
+            rest = re.sub(r"[(\[]\W*[)\]]", "", _DATUM.sub("", self.text)).strip(" _")
+            role, rank = Heading.parse(rest).ranked_role
+            if role in ("altitude", "height"):
+                return "altitude" if datum[1] else "height", rank
+            return (role, rank) if role == "elevation" and datum[1] else (None, 0)
+        names = simplified(self.text), simplified(self.name)
+        if role := _ROLE_OF.get(names[0]) or _ROLE_OF.get(names[1]):
+            return role, min(ROLES[role].index(name) for name in names if name in ROLES[role])
+        for role, pattern in _PATTERNS:
+            if pattern.fullmatch(names[1]):
+                return role, QUALIFIED - (role in ("time", "date") and bool(re.search("utc|gmt", names[0])))
+        phrase = " ".join(words(self.text))
+        named = [role for role, pattern in _POSITION_WORDS.items() if pattern.search(phrase)]
+        is_statement = re.search(r"\d[.,]\d|[:=] ?-?\d", self.text) or phrase.count(" ") > 7
+        if len(named) == 1 and not is_statement and not _ABOUT_POSITION.search(" ".join(words(self.name))):
+            return named[0], QUALIFIED
+        return None, 0
+
     @property
     def role(self) -> str | None:
-        return _ROLE_OF.get(simplified(self.text)) or _ROLE_OF.get(simplified(self.name))
+        return self.ranked_role[0]
+
+    @property
+    def length_units(self) -> str:
+        """The note without a datum such as "a.s.l."; metres if nothing else is said."""
+        return _DATUM.sub("", self.note).strip(" _,") or "m"
 
     @property
     def units(self) -> str | None:
@@ -120,11 +185,13 @@ def columns_named(headings: Sequence[Heading], wanted: str) -> list[int]:
     return next(([i for i, hit in enumerate(hits) if hit] for hits in matches if any(hits)), [])
 
 
+def by_preference(headings: Sequence[Heading], role: str) -> list[int]:
+    """All the columns that have the role, with the most usual names first."""
+    found = [i for i, heading in enumerate(headings) if heading.role == role]
+    return sorted(found, key=lambda i: headings[i].ranked_role[1])
+
+
 def columns_in_role(headings: Sequence[Heading], role: str) -> list[int]:
     """The columns that bear the most usual of the role's names present."""
-    for name in ROLES[role]:
-        found = [i for i, h in enumerate(headings) if name in (simplified(h.text), simplified(h.name))]
-        if found:
-            # Next to `lat`, `lat_n` and `lat_s` are a cell's edges.
-            return [i for i in found if not _HEMISPHERE.fullmatch(headings[i].text)] or found
-    return []
+    found = by_preference(headings, role)
+    return [i for i in found if headings[i].ranked_role == headings[found[0]].ranked_role]

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from geoda.errors import InputError
 
 LONGEST_CELL = 200  # no number, date or unit is longer, and patterns take quadratic time
-MISSING_WORDS = ("", "NA", "N/A", "#N/A", "NaN", "NULL", "None", "missing", "M", "-", "--", "---", ".", "?")
+MISSING_WORDS = (
+    "", "NA", "N/A", "#N/A", "NaN", "NULL", "None", "missing", "M", "MM", "-", "--", "---", ".", "?",
+)  # fmt: skip
 _MISSING = {word.lower() for word in MISSING_WORDS}
 # Full-width forms, dashes and special spaces. Unicode normalisation would also turn 10² into 102.
 TYPOGRAPHY = str.maketrans(
@@ -23,17 +25,36 @@ TYPOGRAPHY = str.maketrans(
 )
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _ONE_MARK = re.compile(r"[-+]?\d*([.,])\d+(e[-+]?\d+)?", re.IGNORECASE)
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
-_COMPASS_WORD = re.compile("NORTH|SOUTH|EAST|WEST")
+# The sign that each compass mark gives. O is east in German and Dutch, but west in the Romance languages.
+COMPASS = {
+    axis: {mark: sign for sign, marks in by_sign.items() for mark in marks.split()}
+    for axis, by_sign in {
+        "NS": {
+            1: "n north northern nord norte noord norr с северная 北纬 北緯",
+            -1: "s south southern sud sued sur sul syd z zuid ю южная 南纬 南緯",
+        },
+        "EW": {
+            1: "e east eastern est este leste ost oost øst ø в восточная 东经 東経",
+            -1: "w west western ouest oeste ovest v vest vast з западная 西经 西経",
+            0: "o",
+        },
+    }.items()
+}
 _PART = r"(\d+(?:[.,]\d*)?)"
-_ANGLE = re.compile(
-    rf"([NSEW])? ?([-+])?{_PART}(?:[°:D ] ?{_PART}(?:['′’: ] ?{_PART}(?:\"|″|”|′′|'')?|['′’])?| ?°)?"
-    r" ?([NSEW])?"
+_MARK = r"([^\W\d_]*)\.?"
+ANGLE = re.compile(
+    rf"{_MARK} ?([-+])?{_PART}(?:[°:dD ] ?{_PART}(?:['′’: ] ?{_PART}(?:\"|″|”|′′|'')?|['′’])?| ?°)? ?{_MARK}"
 )
+
+
+def simplified(name: str) -> str:
+    """Without case, accents, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
 def tidy(cell: str) -> str:
@@ -55,7 +76,7 @@ def decimal_marks(cells: Iterable[str], *, below_thousand: bool = False) -> set[
     marks = set()
     for cell in map(tidy, cells):
         if match := _ONE_MARK.fullmatch(cell):
-            if below_thousand or not _EITHER_WAY.fullmatch(cell):
+            if below_thousand or not EITHER_WAY.fullmatch(cell):
                 marks.add(match[1])
         elif "." in cell or "," in cell:
             marks |= {mark for mark, grouped in _GROUPED.items() if grouped.fullmatch(cell)}
@@ -87,7 +108,7 @@ def _parse_text(column: pd.Series, decimal: str | None, sure: bool) -> tuple[np.
         odd = np.flatnonzero(np.isnan(plain)).tolist()
         if not any("," in cells[i] or cells[i].count(".") > 1 for i in odd):
             plain[odd] = [_number(cells[i], ".") for i in odd]
-            return _spread(plain, cells, index)
+            return spread(plain, cells, index)
     proven = decimal_marks(cells)
     mark = next(iter(proven)) if len(proven) == 1 else decimal
     # One mistyped '271,5' must not turn every '272.039' of its column into thousands.
@@ -97,7 +118,7 @@ def _parse_text(column: pd.Series, decimal: str | None, sure: bool) -> tuple[np.
     )
     numbers = []
     for cell in cells:
-        doubt = _EITHER_WAY.fullmatch(cell)
+        doubt = EITHER_WAY.fullmatch(cell)
         is_open = doubt and doubt[1] != mark and not settled
         if is_open and not (sure and decimal):
             raise InputError(
@@ -105,7 +126,7 @@ def _parse_text(column: pd.Series, decimal: str | None, sure: bool) -> tuple[np.
                 "give the file's decimal mark, decimal='.' or decimal=','"
             )
         numbers.append(_number(cell, (decimal if is_open else mark) or "."))
-    return _spread(numbers, cells, index)
+    return spread(numbers, cells, index)
 
 
 def _number(cell: str, mark: str) -> float:
@@ -116,30 +137,21 @@ def _number(cell: str, mark: str) -> float:
     return float(cell) if _PLAIN.fullmatch(cell) else np.nan
 
 
-def parse_degrees(column: pd.Series, hemispheres: str) -> tuple[np.ndarray, np.ndarray]:
-    """Like `parse_numbers`, with degree signs, minutes, seconds and the letters "NS" or "EW"."""
-    if column.dtype.kind in "fiu":
-        return parse_numbers(column, decimal=None, sure=False)
-    index, cells = distinct_cells(column)
-    return _spread([parse_angle(cell, hemispheres) for cell in cells], cells, index)
-
-
-def parse_angle(cell: str, hemispheres: str) -> float:
-    """One latitude ("NS") or longitude ("EW") in signed degrees, or NaN."""
-    cell = _COMPASS_WORD.sub(lambda word: word[0][0], cell.upper())
+def parse_angle(cell: str, axis: str, sign_of_o: int = 0) -> float:
+    """One latitude (axis "NS") or longitude ("EW") such as "-8.25" or "8°15'W" in signed degrees, or NaN."""
     if _PLAIN.fullmatch(plain := cell.replace(",", ".")):
         return float(plain)
-    match = _ANGLE.fullmatch(cell)
+    match = ANGLE.fullmatch(cell)
     if not match:
         return np.nan
-    letter = (match[1] or "") + (match[6] or "")
+    sign = -1 if match[2] == "-" else 1
+    if mark := simplified(match[1] + match[6]):
+        marked = (COMPASS[axis][mark] or sign_of_o) if mark in COMPASS[axis] else 0
+        if not marked or sign < marked:
+            return np.nan
+        sign = marked
     degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in match.group(3, 4, 5))
-    contradicts = match[2] == "-" and letter == hemispheres[0]
-    if letter not in ("", *hemispheres) or contradicts or minutes >= 60 or seconds > 60:
-        return np.nan
-    return (degrees + minutes / 60 + seconds / 3600) * (
-        -1 if match[2] == "-" or letter == hemispheres[1] else 1
-    )
+    return sign * (degrees + minutes / 60 + seconds / 3600) if minutes < 60 and seconds <= 60 else np.nan
 
 
 def factorized(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +174,8 @@ def _label(cell: str) -> str:
     return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip()
 
 
-def _spread(numbers: ArrayLike, cells: list[str], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spread(numbers: ArrayLike, cells: list[str], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's number, from those of the distinct cells, and where its cell is unreadable."""
     values = np.array(numbers, dtype=np.float64)
     unreadable = np.isnan(values)
     unreadable[unreadable] = [not is_missing(cells[i]) for i in np.flatnonzero(unreadable)]

@@ -6,9 +6,9 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import ROLES, simplified
+from geoda.io.readers.tables.headings import by_preference
 from geoda.io.readers.tables.numbers import distinct_cells
 from geoda.observations.metadata import TABLE_NAMES
 from geoda.observations.places import ground_metres
@@ -21,14 +21,16 @@ _RESERVED = TABLE_NAMES | {"obs", "layer", "edge", "station", "elevation", "simu
 def add_other_columns(
     columns: Columns, arrays: dict[str, np.ndarray], units: dict[str, str | None], value: int
 ) -> None:
-    for column in _by_preference(columns, "station"):
+    for column in by_preference(columns.headings, "station"):
         if column not in columns.taken and columns.table.frame[column].notna().any():
             arrays["station"] = _as_typed(columns, column)
+            note(f"The station is in the column {columns.listing([column])}.")
             columns.taken.add(column)
             break
-    for column in _by_preference(columns, "elevation"):
+    for column in by_preference(columns.headings, "elevation"):
         if column != value and (metres := _elevation(columns, column)) is not None:
             arrays["elevation"], units["elevation"] = metres, "m"
+            note(f"The ground's elevation is in the column {columns.listing([column])}.")
             columns.taken.add(column)
             break
     for column, heading in enumerate(columns.headings):
@@ -48,11 +50,6 @@ def add_other_columns(
             arrays[name], units[name] = numbers, heading.units
 
 
-def _by_preference(columns: Columns, role: str) -> list[int]:
-    names = [(simplified(heading.text), simplified(heading.name)) for heading in columns.headings]
-    return [i for usual in ROLES[role] for i, spellings in enumerate(names) if usual in spellings]
-
-
 def _as_typed(columns: Columns, column: int) -> np.ndarray:
     index, cells = distinct_cells(columns.table.frame[column], as_typed=True)
     return np.array(cells, dtype=object)[index]
@@ -60,7 +57,7 @@ def _as_typed(columns: Columns, column: int) -> np.ndarray:
 
 def _elevation(columns: Columns, column: int) -> np.ndarray | None:
     """In metres; None for the elevation angle of a beam, say."""
-    units = columns.headings[column].note or "m"
+    units = columns.headings[column].length_units
     if not columns.is_numeric(column) or units.startswith(("deg", "°", "rad")):
         return None
     if not convertible(units, "m"):

@@ -1,18 +1,18 @@
 """A set of point observations from the columns of a table."""
 
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, warn
-from geoda.io.readers.flags import all_pass, flag_names, unexplained
+from geoda.errors import InputError, note, warn
+from geoda.io.readers.flags import unexplained
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import ROLES, columns_in_role, columns_named, simplified
-from geoda.io.readers.tables.numbers import parse_numbers
+from geoda.io.readers.tables.headings import ROLES, Heading, columns_in_role, columns_named, simplified, words
 from geoda.io.readers.tables.other_columns import add_other_columns
+from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.times import read_times, time_columns
+from geoda.io.readers.tables.verticals import read_vertical, usual_vertical
 from geoda.observations.gases import molar_mass_attribute
 from geoda.observations.metadata import assemble_set
 from geoda.observations.table import VERTICAL_UNITS
@@ -21,6 +21,13 @@ from geoda.units import as_fraction, conversion, convertible, error_scale
 ERROR_SUFFIXES = (*ROLES["error"], "unc", "std", "stdev", "sd")
 # Beside a column of values, these too say what each row measures.
 _VARIABLE_NAMES = re.compile(r"(elem|element|param|parameter|var|variable)(id|code|name)?|datatype|quantity")
+_FLAG_WORDS = {
+    "flag", "flags", "flg", "qc", "qa", "qf", "qn", "qaqc", "qartod", "qual", "quality", "qualifier",
+    "qualifiers", "qualitat", "qualitaet", "qualite", "kvalitet", "calidad", "validity", "attributes",
+}  # fmt: skip
+_ABOUT_FLAGS = {"data", "code", "level", "control", "agg", "w", "value"}
+_JOINED_FLAG = re.compile(r"(?:qc|flag|quality)(\w+)|(\w+?)(?:qc|flag|quality)")
+_PASSED = re.compile(r"|0|good|ok|pass(ed)?|valid(ated)?|verified|approved|lev(15|20)")
 _TOTALS = [
     case(word) + colon
     for word in ("total", "totals", "grand total", "subtotal", "mean", "average", "summe")
@@ -36,10 +43,7 @@ def table_set(columns: Columns, source: str, *, flags_known: bool = False) -> xr
     columns.flag(columns.table.malformed, "too many or too few cells")
     if (labels := columns.table.frame[0]).dtype.kind == "O":
         columns.flag(labels.isin(_TOTALS).to_numpy(), "a total or mean of other rows", 0)
-    arrays = {
-        "latitude": columns.degrees("latitude", options.latitude),
-        "longitude": columns.degrees("longitude", options.longitude),
-    }
+    arrays = {role: read_degrees(columns, role) for role in ("latitude", "longitude")}
     value = None if value_name is None else columns.take("value", value_name)
     error = columns.take("error", options.error) if isinstance(options.error, str) else None
     vertical = None
@@ -60,14 +64,8 @@ def table_set(columns: Columns, source: str, *, flags_known: bool = False) -> xr
         )
         arrays["error"] = columns.required_numbers(error, "error") * scale
         columns.flag(arrays["error"] <= 0, "an error of zero or less", error)
-    if vertical := vertical or _usual_vertical(columns, source):
-        kind, column = vertical
-        arrays[kind], unreadable = columns.numbers(column)
-        columns.flag(unreadable, f"an unreadable {kind}", column)
-        units[kind] = _vertical_units(columns, kind, column)
-        if kind == "depth" and (arrays[kind] < 0).any() and not (arrays[kind] > 0).any():
-            arrays[kind] = np.abs(arrays[kind])
-            columns.notes.append(f"{columns.listing([column])} is negative, so it is taken to count upward")
+    if vertical := vertical or usual_vertical(columns, arrays):
+        arrays[vertical[0]], units[vertical[0]] = read_vertical(columns, *vertical)
     flags = {role: columns.booleans(i) for role in ("good", "use") if (i := columns.take(role)) is not None}
     arrays |= flags | {"good": flags.get("good", True) & ~columns.bad & ~columns.rejected}
     if not flags_known:
@@ -109,6 +107,12 @@ def _variable_column(columns: Columns) -> int | None:
 
 
 def value_candidates(columns: Columns) -> list[int]:
+    """The free columns that may hold the observed values."""
+
+    def is_flag(heading: Heading) -> bool:
+        # "Air quality index" is a measurement.
+        return _subject_of_flag(heading) is not None and not {"air", "index"} <= {*words(heading.name)}
+
     def is_candidate(column: int) -> bool:
         heading = columns.headings[column]
         # A pressure without units is no coordinate, so it may be what was measured.
@@ -116,9 +120,9 @@ def value_candidates(columns: Columns) -> list[int]:
         is_error = simplified(heading.name).endswith(ERROR_SUFFIXES[:-1])
         return bool(heading.text) and (heading.role in (None, "value") or measured) and not is_error
 
-    everything = range(len(columns.headings))
-    free = sorted(set(everything) - columns.taken - set(_flags_of(columns, everything, None)))
-    return [i for i in free if is_candidate(i) and columns.is_numeric(i)]
+    free = [i for i, h in enumerate(columns.headings) if i not in columns.taken and not is_flag(h)]
+    found = [i for i in free if is_candidate(i) and columns.is_numeric(i)]
+    return found or [i for i in free if columns.headings[i].role in VERTICAL_UNITS and columns.is_numeric(i)]
 
 
 def _choose_value(columns: Columns) -> int:
@@ -133,6 +137,7 @@ def _choose_value(columns: Columns) -> int:
             f"from {columns.listing(candidates or None)}"
         )
     columns.taken.add(candidates[0])
+    note(f"The value is in the column {columns.listing(candidates)}, the only one left with numbers.")
     return candidates[0]
 
 
@@ -163,77 +168,51 @@ def _own_error(columns: Columns, value: int) -> int | None:
     return column if column is not None and (columns.numbers(column)[0] > 0).any() else None
 
 
-def _flags_of(columns: Columns, owners: Iterable[int], value: int | None) -> list[int]:
-    """The free columns that are named like the quality flags of these."""
-    names = {
-        simplified(name)
-        for owner in owners
-        for name in flag_names(columns.headings[owner].name, is_value=value in (None, owner))
+def _subject_of_flag(heading: Heading) -> set[str] | None:
+    """The words that say what a column of quality flags is about; None for any other column."""
+    said = words(heading.name)
+    if len(said) == 1 and (joined := _JOINED_FLAG.fullmatch(said[0])):
+        said = ["flag", joined[1] or joined[2]]
+    return set(said) - _FLAG_WORDS - _ABOUT_FLAGS if _FLAG_WORDS.intersection(said) else None
+
+
+def _flags_of_used_columns(columns: Columns, value: int) -> list[int]:
+    """The free columns of flags, except those whose headings fit an unused column best."""
+    subjects = [_subject_of_flag(heading) for heading in columns.headings]
+    said = {
+        i: {*words(h.name), simplified(h.name)} for i, h in enumerate(columns.headings) if subjects[i] is None
     }
-    free = ((i, heading) for i, heading in enumerate(columns.headings) if i not in columns.taken)
-    return [i for i, heading in free if simplified(heading.name) in names]
+    found = []
+    for column, subject in enumerate(subjects):
+        if column in columns.taken:
+            continue
+        if subject is None:  # Météo-France puts a Q before the name
+            if simplified(columns.headings[column].name) == f"q{simplified(columns.headings[value].name)}":
+                found += [column] * (column == value + 1)
+            continue
+        fit = {i: (len(subject & each), -len(each)) for i, each in said.items() if subject & each}
+        best = {i for i in fit if fit[i] == max(fit.values())}
+        if not best or best & columns.taken:
+            found.append(column)
+    return found
 
 
 def _note_unexplained_flags(columns: Columns, value: int) -> None:
-    for column in _flags_of(columns, columns.taken, value):
-        codes, unreadable = parse_numbers(
-            columns.table.frame[column], decimal=columns.table.decimal or ".", sure=True
-        )
-        if not all_pass(np.where(unreadable, np.inf, codes)[~columns.table.malformed]):
+    for column in _flags_of_used_columns(columns, value):
+        index, cells = columns.texts(column)
+        codes = {cells[i].lower() for i in np.unique(index[~columns.bad])}
+        codes = {re.sub(r"[.,]0*$", "", "" if code in ("nan", "na") else code) for code in codes}
+        # Among blanks, a 1 marks the exceptions.
+        if codes != {"1"} and not all(map(_PASSED.fullmatch, codes)):
             columns.notes.append(unexplained(columns.headings[column].text))
-
-
-def _usual_vertical(columns: Columns, source: str) -> tuple[str, int] | None:
-    """A column named for a vertical coordinate. Surface reports have these too, so doubt only warns."""
-    given_units = columns.options.vertical_units
-    found: dict[str, int] = {
-        kind: column
-        for kind in VERTICAL_UNITS
-        for column in columns_in_role(columns.headings, kind)
-        if column not in columns.taken and columns.is_numeric(column)
-    }
-    usable = [
-        kind
-        for kind, column in found.items()
-        if kind == "level_index"
-        or convertible(
-            given_units or columns.headings[column].note or "m", "Pa" if kind == "pressure" else "m"
-        )
-    ]
-    if len(usable) == 1 or "pressure" in usable:
-        columns.take(usable[0], columns.headings[found[usable[0]]].text)
-        return usable[0], found[usable[0]]
-    if given_units:
-        raise InputError(
-            f"vertical_units={given_units!r} fits no single column; name it with pressure=, altitude=, "
-            f"height= or depth=, from {columns.listing()}"
-        )
-    if found:
-        remedy = f"choose with {' or '.join(f'{k}=' for k in usable)}" if usable else "give vertical_units="
-        warn(
-            f"{source}: {columns.listing(list(found.values()))} is not used as the vertical; "
-            f"if the variable has levels, {remedy}"
-        )
-    return None
-
-
-def _vertical_units(columns: Columns, kind: str, column: int) -> str | None:
-    if kind == "level_index":
-        return None
-    base = "Pa" if kind == "pressure" else "m"
-    units = columns.options.vertical_units or columns.headings[column].note or "m"
-    if not convertible(units, base):
-        example = "'hPa' or 'Pa'" if kind == "pressure" else "'m' or 'ft'"
-        raise InputError(f"{columns.listing([column])} needs units of {kind}; give vertical_units={example}")
-    return units
 
 
 def _report_faults(columns: Columns, source: str) -> None:
     faults = "; ".join(columns.faults)
     if faults and (columns.bad | columns.rejected).all() and columns.bad.sum() > columns.rejected.sum():
         raise InputError(f"no row can be used: {faults}; check the columns {columns.listing()}")
-    for note in columns.notes:
-        warn(f"{source}: {note}")
+    for loss in columns.notes:
+        warn(f"{source}: {loss}")
     if faults:
         count = f"{columns.bad.sum():,} of {columns.bad.size:,} rows have good=False"
         if columns.rejected.any():

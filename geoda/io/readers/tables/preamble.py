@@ -1,50 +1,106 @@
-"""What the lines above a table's header say of its place, time zone and missing values."""
+"""A text table, with what the lines above its header say of its place, time zone and missing values."""
 
+import math
 import re
 from dataclasses import replace
 
+from geoda.errors import InputError, note
 from geoda.io.readers.base import Options
 from geoda.io.readers.tables.delimited import Table, read_table
 from geoda.io.readers.tables.header import (
-    SEPARATORS,
     Header,
     NoTableError,
     find_header,
     head_lines,
-    leading_comments,
+    header_above_numbers,
     split_row,
-    statements,
 )
-from geoda.io.readers.tables.numbers import LONGEST_CELL
+from geoda.io.readers.tables.headings import Heading, columns_in_role, simplified
+from geoda.io.readers.tables.numbers import LONGEST_CELL, parse_angle
+from geoda.io.readers.tables.positions import AXES
 
-_ZONE = re.compile(r"\W*(?:time ?zone|zeitzone)\"?\s*[:=,;\t][\s\",;]*([^\",;]+)", re.IGNORECASE)
+_ZONE = re.compile(r"\W*(?:time ?zone|zeitzone)\"?\s*[:=,;\t][\s\",;]*([^\",;\t]+)", re.IGNORECASE)
 _ZONE_IN_PROSE = re.compile(
     r"\b(?i:times? (?:are |is )?(?:given )?(?:in )?)((?i:local)|[A-Z]{1,3}T|ME?S?Z|UTC ?[-+]\d[\d:]*)\b"
 )
+_LOCAL_IN_PROSE = re.compile(r"\b(LST|(?i:local (?:standard |solar )?time))\b")
 _MISSING = re.compile(
     r"\W*_?(?:missing|fill|no)[ _]?(?:values?|data)?(?:[ _](?:value|code))?"
     r"\s*[:=][\s,;]*(-\d+\.?\d*|9{2,}\.?9*)[\s,;]*$",
     re.IGNORECASE,
 )
+# A name, then a number with its unit or compass mark: "Latitude (deg): 48.1 N" or "Elevation,520".
+_FACT = re.compile(
+    r"([^\W\d][^\d:=,;\t\"]*?)[\s\"]*[:=,;\t ][\s\":=,;]*"
+    r"([-+]?\d+(?:[.,]\d+)?(?:°[\d.'′\"″ ]*)?(?: ?(?:deg\w* )?[^\W\d]{1,6}\b(?! ?[:=(]))?)"
+)
 
 
 def read_with_preamble(text: str, options: Options) -> Table:
+    """The table in a text. A position that is stated above the header becomes a pair of columns."""
     lines = head_lines(text)
-    try:
-        header, position = find_header(lines, options), {}
-    except NoTableError:
-        stated, at = statements(lines), leading_comments(lines)
-        position = {role: stated.get(role, "") for role in ("latitude", "longitude")}
-        if not all(position.values()) or at == len(lines):
-            raise
-        separator = next((each for each in SEPARATORS if each in lines[at]), ",")
-        header = Header(separator, at, at + 1, split_row(lines, at, separator)[0])
+    header, facts = _header_and_facts(lines, options)
     table = read_table(text, options, header)
-    for role, degrees in position.items():
-        table = table.with_column(role, degrees)
+    for heading, cell in facts:
+        if heading.role in (*AXES, "elevation") and not columns_in_role(table.headings, heading.role):
+            note(f"The lines above the header give the {heading.role} as {cell}.")
+            table = table.with_column(heading.text, cell)
     above = [line[:LONGEST_CELL] for line in lines[: header.start]]
-    zone = next(filter(None, [*map(_ZONE.match, above), *map(_ZONE_IN_PROSE.search, above)]), None)
+    found = [*map(_ZONE.match, above), *map(_ZONE_IN_PROSE.search, above)]
+    if facts or options.fixed():  # a single station's export is often in its own time
+        found += map(_LOCAL_IN_PROSE.search, above)
+    zone = _zone(facts) or next((match[1].strip() for match in found if match), None)
     missing = next(filter(None, map(_MISSING.match, above)), None)
-    return replace(
-        table, zone=zone[1].strip() if zone else None, missing=float(missing[1]) if missing else None
-    )
+    return replace(table, zone=zone, missing=float(missing[1]) if missing else None)
+
+
+def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[tuple[Heading, str]]]:
+    """The header, and what is stated above it if the table is that of a single station."""
+    try:
+        header = find_header(lines, options)
+    except NoTableError:
+        if (below := header_above_numbers(lines, options)) is None:
+            raise
+        facts = _facts(lines[: below.start])
+        if not (AXES.keys() <= {heading.role for heading, _ in facts} or AXES.keys() & options.fixed()):
+            raise
+        return below, facts
+    # A header with a single row describes the station of the table that follows.
+    rest = lines[header.end + 1 :]
+    first = next((line for line in rest if line.strip(",; \t") and not line.startswith("#")), "0")
+    if not re.search(r"\d[.,]\d|^\W*\d", first) and (below := header_above_numbers(rest, options)):
+        cells = split_row(lines, header.end, header.separator)[0]
+        if not re.search(r"(?i)lat", "".join(below.names)) and re.search(r"\d", lines[header.end]):
+            skipped = header.end + 1
+            below = below._replace(start=below.start + skipped, end=below.end + skipped)
+            return below, [(Heading.parse(n), c.strip()) for n, c in zip(header.names, cells, strict=False)]
+    return header, []
+
+
+def _facts(lines: list[str]) -> list[tuple[Heading, str]]:
+    """The position and elevation among statements such as "Latitude: 48.1 N"."""
+    facts: dict[str, tuple[Heading, str]] = {}
+    for name, cell in (match.groups() for line in lines for match in _FACT.finditer(line[:LONGEST_CELL])):
+        heading, cell = Heading.parse(name), re.sub(r" ?deg\w*", "", cell)
+        if (role := heading.role) in AXES:
+            if role in facts and not math.isclose(
+                *(parse_angle(c, AXES[role]) for c in (cell, facts[role][1]))
+            ):
+                raise InputError(
+                    f"the lines above its header give both {facts[role][1]} and {cell} as the {role}; "
+                    "delete the line that does not apply"
+                )
+            facts[role] = heading, cell
+        elif role in ("elevation", "altitude") and (length := re.fullmatch(r"([-+\d.,]+) ?(\w*)", cell)):
+            facts["elevation"] = Heading.parse(f"elevation ({length[2] or heading.length_units})"), length[1]
+    return list(facts.values())
+
+
+def _zone(facts: list[tuple[Heading, str]]) -> str | None:
+    """The zone of a station's times. An offset wins over a name, since it holds in summer too."""
+    stated = {simplified(heading.text): cell for heading, cell in facts}
+    for key, minutes_each in (("utcoffsetseconds", 1 / 60), ("timezone", 60), ("utcoffset", 60)):
+        if re.fullmatch(r"[-+]?\d+\.?\d*", stated.get(key, "")):
+            minutes = round(float(stated[key]) * minutes_each)
+            return f"UTC{'-' if minutes < 0 else '+'}{abs(minutes) // 60}:{abs(minutes) % 60:02}"
+    return stated.get("timezone")

@@ -6,11 +6,11 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 from geoda.io.readers.tables.bulk_dates import from_fields, uniform_iso
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.dates import UNIX_TIME, looks_like_date, parse_dates
-from geoda.io.readers.tables.headings import columns_in_role, simplified
+from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, simplified
 from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers
 from geoda.io.readers.tables.zones import row_zones
 from geoda.observations.times import to_utc
@@ -29,8 +29,14 @@ def time_columns(columns: Columns) -> list[int]:
         return [i for name in names if (i := columns.take("time", name)) is not None]
 
     def filled(role: str) -> list[int]:
-        present = any(columns.table.frame[i].notna().any() for i in columns_in_role(columns.headings, role))
-        column = columns.take(role) if present else None
+        found = [i for i in columns_in_role(columns.headings, role) if columns.table.frame[i].notna().any()]
+        if role == "time":  # a "sampling time" may be a duration
+            found = [
+                i
+                for i in found
+                if _is_plain(columns, i) or _holds_dates(columns, i) or _has_clock(columns, i)
+            ]
+        column = columns.take(role) if found else None
         return [] if column is None else [column]
 
     time = filled("time")
@@ -42,6 +48,7 @@ def time_columns(columns: Columns) -> list[int]:
     if not date and all(columns_in_role(columns.headings, role) for role in ("year", "day_of_year")):
         date = filled("year") + filled("day_of_year")
     if date:
+        time = _clock_of(columns, date[0]) or time
         for role in () if time or _has_clock(columns, date[0], but_midnight=True) else _CLOCK_PARTS:
             if not (part := filled(role)):
                 break
@@ -55,8 +62,25 @@ def time_columns(columns: Columns) -> list[int]:
         raise InputError(f"{columns.listing(dated)} could each be the time; choose with time=")
     if len(dated) == 1 and (not time or _has_clock(columns, time[0])):
         columns.taken.add(dated[0])
-        return dated + time
+        note(f"The time is in the column {columns.listing(dated)}, the only one with dates.")
+        return dated + (time or _clock_of(columns, dated[0]))
     return time
+
+
+def _is_plain(columns: Columns, column: int) -> bool:
+    return columns.headings[column].ranked_role[1] < QUALIFIED - 1
+
+
+def _clock_of(columns: Columns, date: int) -> list[int]:
+    """Takes the column that is named like that of the date, as acq_time is like acq_date."""
+    names = [simplified(heading.name) for heading in columns.headings]
+    twin = names[date].replace("date", "time")
+    if twin in (names[date], "time") or twin not in names or _has_clock(columns, date, but_midnight=True):
+        return []
+    if not _first_cells(columns, column := names.index(twin)) or _holds_dates(columns, column):
+        return []
+    columns.taken.add(column)
+    return [column]
 
 
 def _first_cells(columns: Columns, column: int) -> list[str]:
@@ -88,7 +112,7 @@ def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
     elif date_format is None and re.match("unix|epoch", simplified(heading.text)) and heading.units:
         date_format = UNIX_TIME.replace("seconds", heading.units)
     dayfirst = options.dayfirst
-    if dayfirst is None and (pattern := re.match("ddmmyy|mmddyy", simplified(heading.note))):
+    if dayfirst is None and (pattern := re.search("ddmmyy|mmddyy", simplified(heading.text))):
         dayfirst = pattern[0] == "ddmmyy"
     parts, roles = _parts(columns, chosen) if date_format is None else _as_typed(columns, chosen)
     own_zone = getattr(parts[0].dtype, "tz", None)
@@ -98,6 +122,7 @@ def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
     times = np.full(len(parts[0]), np.datetime64("NaT", "ns"))
     cells: list[str] = []
     for rows, zone in [(None, own_zone)] if own_zone else row_zones(columns, chosen):
+        note(f"Times that name no zone are taken to be in {zone or 'UTC'}.")
         some = parts if rows is None else [part[rows] for part in parts]
         found = _in_bulk(some, roles, date_format, zone)
         rest = np.isnat(found)

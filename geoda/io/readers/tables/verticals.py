@@ -1,0 +1,111 @@
+"""The vertical position of a table's rows, and the pressures that are measurements instead."""
+
+import numpy as np
+import pandas as pd
+
+from geoda.errors import InputError, note
+from geoda.io.readers.tables.columns import Columns
+from geoda.io.readers.tables.headings import by_preference, columns_in_role, simplified
+from geoda.observations.table import VERTICAL_UNITS
+from geoda.units import conversion, convertible
+
+_AT_THE_GROUND = (500.0, 1090.0)  # hPa, from the highest stations to the highest reading on record
+_NEAR_SEA_LEVEL = 940.0  # hPa
+_WEATHER = 60.0  # hPa, the most by which a barometer strays from its usual reading
+
+
+def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str, int] | None:
+    """Takes the column that is named for a vertical coordinate, and returns its kind too.
+
+    `arrays` has the rows' positions and times. Surface reports have such columns too, so doubt only warns.
+    """
+    options = columns.options
+    if options.fixed().keys() & VERTICAL_UNITS.keys():
+        return None
+    found: dict[str, int] = {}
+    for kind in VERTICAL_UNITS:
+        named = [i for i in columns_in_role(columns.headings, kind) if i not in columns.taken]
+        named = [i for i in named if columns.is_numeric(i)]
+        if kind == "pressure" and not options.vertical_units:
+            named = [i for i in named if not _is_barometer(columns, i, arrays)]
+        if any(not columns.table.frame[i].equals(columns.table.frame[named[0]]) for i in named[1:]):
+            raise InputError(f"{columns.listing(named)} could each be the {kind}; choose with {kind}=")
+        if named:
+            found[kind] = named[0]
+    usable = [kind for kind, i in found.items() if kind == "level_index" or _units(columns, kind, i)]
+    if len(usable) == 1 or "pressure" in usable:
+        kind = usable[0]
+        columns.taken.add(found[kind])
+        note(f"The vertical position is the {kind} in the column {columns.listing([found[kind]])}.")
+        return kind, found[kind]
+    if options.vertical_units:
+        raise InputError(
+            f"vertical_units={options.vertical_units!r} fits no single column; name it with pressure=, "
+            f"altitude=, height= or depth=, from {columns.listing()}"
+        )
+    if found:
+        remedy = f"choose with {' or '.join(f'{k}=' for k in usable)}" if usable else "give vertical_units="
+        columns.notes.append(
+            f"{columns.listing(list(found.values()))} is not used as the vertical; "
+            f"if the variable has levels, {remedy}"
+        )
+    return None
+
+
+def read_vertical(columns: Columns, kind: str, column: int) -> tuple[np.ndarray, str | None]:
+    """Each row's vertical position, and its units. Rows where it is unreadable are flagged."""
+    values, unreadable = columns.numbers(column)
+    columns.flag(unreadable, f"an unreadable {kind}", column)
+    if kind == "level_index":
+        return values, None
+    if not (units := _units(columns, kind, column)):
+        example = "'hPa' or 'Pa'" if kind == "pressure" else "'m' or 'ft'"
+        raise InputError(f"{columns.listing([column])} needs units of {kind}; give vertical_units={example}")
+    if kind == "depth" and (values < 0).any() and not (values > 0).any():
+        values = np.abs(values)
+        columns.notes.append(f"{columns.listing([column])} is negative, so it is taken to count upward")
+    return values, units
+
+
+def _units(columns: Columns, kind: str, column: int) -> str | None:
+    """The column's units, if they suit the kind."""
+    units = columns.options.vertical_units or columns.headings[column].length_units
+    return units if convertible(units, "Pa" if kind == "pressure" else "m") else None
+
+
+def _is_barometer(columns: Columns, column: int, arrays: dict[str, np.ndarray]) -> bool:
+    """Whether a pressure is the weather at the ground, and so says nothing of where the value was taken."""
+    heading, values = columns.headings[column], columns.numbers(column, doubtful=True)[0]
+    if "lev" in simplified(heading.name) or simplified(heading.note).startswith(("db", "decibar")):
+        return False
+    known = np.isfinite(values) & ~columns.bad
+    if not known.any():
+        return False
+    units = _units(columns, "pressure", column) or ("Pa" if np.median(values[known]) > 2000 else "hPa")
+    hpa = values[known] * conversion(units, "hPa")[0]
+    low, middle, high = np.percentile(hpa, [2, 50, 98], method="nearest")
+    if low < _AT_THE_GROUND[0] or high > _AT_THE_GROUND[1] or (hpa % 25 == 0).all():
+        return False
+    place = [arrays[key][known] for key in ("latitude", "longitude")]
+    by_place = pd.Series(hpa).groupby(place)
+    swing = by_place.max() - by_place.min()
+    by_moment = pd.Series(hpa).groupby(place + ([arrays["time"][known]] if "time" in arrays else []))
+    is_profile = (by_moment.max() - by_moment.min() > 5).mean() > 0.5 or swing.median() > 2 * _WEATHER
+    is_station = by_place.size().median() > 2 and swing.median() < _WEATHER
+    if is_profile or not (middle > _NEAR_SEA_LEVEL or is_station or _suits_ground(columns, hpa, known)):
+        return False
+    note(
+        f"{columns.listing([column])} is taken for a barometer's reading; if it is the vertical position, "
+        f"give pressure={heading.text!r}."
+    )
+    return True
+
+
+def _suits_ground(columns: Columns, hpa: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether these rows' pressures are those of the standard atmosphere at the stations' elevations."""
+    for column in by_preference(columns.headings, "elevation"):
+        if columns.is_numeric(column) and convertible(units := columns.headings[column].length_units, "m"):
+            metres = columns.numbers(column)[0][rows] * conversion(units, "m")[0]
+            standard = 1013.25 * (1 - np.minimum(metres, 9000) / 44330) ** 5.255
+            return bool((np.abs(hpa - standard) < _WEATHER).mean() > 0.5)
+    return False
