@@ -98,7 +98,9 @@ def file_kind(path: PathLike) -> FileKind:
 def _holds_a_workbook(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
-            return any(name.startswith("xl/workbook.") for name in archive.namelist())
+            names = archive.namelist()
+            is_open_document = "mimetype" in names and b"spreadsheet" in archive.read("mimetype")
+            return is_open_document or any(name.startswith("xl/workbook.") for name in names)
     except zipfile.BadZipFile:
         return False
 

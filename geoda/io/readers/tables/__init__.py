@@ -1,6 +1,13 @@
-"""Point observations in tables: text files and DataFrames."""
+"""Point observations in tables: text files, spreadsheets, Parquet and DataFrames."""
 
 from geoda.io.readers.base import Reader
-from geoda.io.readers.tables import csv_table, icos, noaa
+from geoda.io.readers.tables import csv_table, frames, icos, igra, noaa, workbooks
 
-READERS: tuple[Reader, ...] = (icos.READER, noaa.READER, csv_table.READER)
+READERS: tuple[Reader, ...] = (
+    workbooks.READER,
+    frames.PARQUET_READER,
+    igra.READER,
+    icos.READER,
+    noaa.READER,
+    csv_table.READER,
+)

@@ -1,15 +1,16 @@
-"""Point observations in a pandas DataFrame."""
+"""Point observations in a pandas DataFrame, or in a Parquet file, which holds one."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.io.readers.base import Options
+from geoda.io.readers.base import Options, Source
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.csv_table import TABLE_OPTIONS
+from geoda.io.readers.tables.csv_table import TABLE_OPTIONS, table_reader
 from geoda.io.readers.tables.delimited import SAMPLE_ROWS, Table, decimal_mark
 from geoda.io.readers.tables.header import position_columns
 from geoda.io.readers.tables.headings import Heading
@@ -21,6 +22,11 @@ _NINES = (99, 999, 9999, 99999)
 
 
 def read_frame(frame: pd.DataFrame, options: Options, label: str) -> xr.Dataset:
+    """The set in a DataFrame, which `label` names in warnings."""
+    return table_set(Columns(_as_table(frame, options), options), label)
+
+
+def _as_table(frame: pd.DataFrame, options: Options) -> Table:
     if frame.empty:
         raise InputError(f"it is empty: {len(frame)} rows and {frame.shape[1]} columns")
     named = [*_index_columns(frame), *((_heading(name), cells) for name, cells in frame.items())]
@@ -28,11 +34,28 @@ def read_frame(frame: pd.DataFrame, options: Options, label: str) -> xr.Dataset:
     plain = pd.DataFrame({i: _plain(cells) for i, (_, cells) in enumerate(named)})
     sample = [[cell for cell in plain[i][:SAMPLE_ROWS] if isinstance(cell, str)] for i in plain]
     decimal = decimal_mark(sample, position_columns(headings, options), options, usual=".")
-    table = Table(headings, plain, np.arange(len(frame)), np.zeros(len(frame), dtype=bool), None, decimal)
-    return table_set(Columns(table, options), label)
+    return Table(headings, plain, np.arange(len(frame)), np.zeros(len(frame), dtype=bool), None, decimal)
+
+
+def _open_parquet(source: Source, options: Options) -> Table:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError("it is Parquet, which needs geoda's parquet extra: pip install pyarrow") from None
+    try:
+        with pyarrow.parquet.ParquetFile(source.path) as file:
+            stored = file.read()
+        frame = stored.to_pandas()
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"it cannot be read as Parquet ({error}); copy it again") from None
+    table = _as_table(frame, options)
+    units = {field.name: (field.metadata or {}).get(b"units", b"").decode() for field in stored.schema}
+    return replace(table, headings=[replace(h, note=units.get(h.text) or h.note) for h in table.headings])
 
 
 def frame_names(frame: pd.DataFrame) -> list[str]:
+    """The headings of a DataFrame's columns."""
     return [_heading(name) for name in frame.columns]
 
 
@@ -86,5 +109,14 @@ def _plain(cells: pd.Series) -> pd.Series:
     objects = cells.to_numpy(dtype=object, copy=True)
     objects[cells.isna().to_numpy()] = np.nan
     if pd.api.types.infer_dtype(objects) != "string":
-        objects[:] = [cell if isinstance(cell, float) else str(cell) for cell in objects]
+        objects[:] = [cell if isinstance(cell, float) else _text(cell) for cell in objects]
     return pd.Series(objects, dtype=object)
+
+
+def _text(cell: object) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+PARQUET_READER = table_reader(
+    "Parquet table", lambda source, options: source.kind == "parquet", _open_parquet, FRAME_OPTIONS
+)
