@@ -1,12 +1,14 @@
-"""ROMS and CROCO."""
+"""ROMS, as Rutgers, UCLA and CROCO write it."""
 
 import re
 
 import numpy as np
 import xarray as xr
 
+from geoda.errors import note
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.dialects.base import Dialect, Variables, restate, supply
+from geoda.grid.dialects.masks import OnLevels, on_points, to_faces
 from geoda.grid.dialects.staggering import add_staggered_positions
 from geoda.grid.model import Term
 
@@ -19,13 +21,22 @@ _POINTS = {
     "psi": [("eta_psi", "xi_psi"), ("eta_v", "xi_u")],
 }
 _STAGGERED = {"u": ("xi_rho",), "v": ("eta_rho",), "psi": ("eta_rho", "xi_rho")}
+_FACES = {"xi_rho": ("xi_u", "xi_psi"), "eta_rho": ("eta_v", "eta_psi")}
+_TWINS = {"xi_rho": "xi_v", "eta_rho": "eta_u"}  # Rutgers names these apart, though they coincide
 _VECTORS = {
     ("u", "v"): "sea_water_{}_velocity",
     ("ubar", "vbar"): "barotropic_sea_water_{}_velocity",
     ("uice", "vice"): "sea_ice_{}_velocity",
     ("sustr", "svstr"): "surface_downward_{}_stress",
 }
-_FIXED = re.compile(r"h|hraw|f|pm|pn|angle|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi)")
+_STANDARD_NAMES = {
+    "temp": "sea_water_potential_temperature",
+    "salt": "sea_water_practical_salinity",
+    "u_eastward": "eastward_sea_water_velocity",
+    "v_northward": "northward_sea_water_velocity",
+}
+_LOCATION = re.compile(r"_at_(u|v|w|psi|rho)_location$")  # which CROCO appends to CF's names
+_FIXED = re.compile(r"h|hraw|f|pm|pn|alpha|angle(_coarse)?|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi)")
 
 
 class Roms(Dialect):
@@ -35,9 +46,15 @@ class Roms(Dialect):
         return any(dim in state.sizes for dim in ("xi_rho", "xi_u", "xi_v", "eta_rho", "eta_u", "eta_v"))
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
+        for name, variable in list(variables.items()):
+            if _LOCATION.search(standard_name := str(variable.attrs.get("standard_name", "")).strip()):
+                restate(variables, name, standard_name=_LOCATION.sub("", standard_name))
+        for name, standard_name in _STANDARD_NAMES.items():
+            supply(variables, name, standard_name=standard_name)
         for point in _POINTS:
-            supply(variables, f"lat_{point}", units="degrees_north")
-            supply(variables, f"lon_{point}", units="degrees_east")
+            for name, units in ((f"lat_{point}", "degrees_north"), (f"lon_{point}", "degrees_east")):
+                if name in variables and "rad" not in str(variables[name].attrs.get("units")):
+                    restate(variables, name, units=units)  # roms-tools writes "degrees North"
         for point in _STAGGERED:
             _add_positions(variables, point)
         for names, standard_name in _VECTORS.items():
@@ -52,7 +69,15 @@ class Roms(Dialect):
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         dims = catalogue.dims[name]
         masks = (f"{prefix}mask_{point}" for prefix in ("wetdry_", "") for point in _POINTS)
-        return next((Term(mask) for mask in masks if catalogue.spans(mask, dims)), None)
+        if own := next((Term(mask) for mask in masks if catalogue.spans(mask, dims)), None):
+            return own
+        # CROCO and UCLA ROMS write only the mask of the cells.
+        for mask in ("wetdry_mask_rho", "mask_rho"):
+            faces = {dim: (*between, _TWINS[dim]) for dim, between in _FACES.items()}
+            if mask in catalogue.dims and (moves := to_faces(catalogue, mask, name, faces)):
+                steps = [(old, new, n, 0.0 if new == _TWINS[old] else half) for old, new, n, half in moves]
+                return on_points(OnLevels(mask, wet_above=0.5), steps)
+        return None
 
 
 def _add_positions(variables: Variables, point: str) -> None:
@@ -101,13 +126,15 @@ def _lies_before(variables: Variables, point: str, dim: str, dims: tuple[str, st
 
 
 def _add_formula(variables: Variables, state: xr.Dataset, dim: str, suffix: str) -> None:
-    """CF's formula_terms, from the parameters as variables or, in CROCO, as global attributes."""
+    """CF's formula_terms, from the parameters as variables or as global attributes."""
     own = variables[dim].encoding | variables[dim].attrs if dim in variables else {}
     if (dim not in state.sizes and dim not in variables) or own.get("formula_terms"):
         return
-    stretching, fractions = f"Cs_{suffix}", f"sc_{suffix}"
+    stretching, fractions, size = f"Cs_{suffix}", f"sc_{suffix}", state.sizes.get(dim)
+    if f"sigma_{suffix}" in variables:
+        fractions = f"sigma_{suffix}"
     for name in (stretching, fractions):
-        if name not in variables and np.asarray(state.attrs.get(name, ())).shape == (state.sizes.get(dim),):
+        if name not in variables and np.asarray(state.attrs.get(name, ())).shape == (size,):
             variables[name] = xr.Variable(dim, np.asarray(state.attrs[name]))
     if "hc" not in variables and "hc" in state.attrs:
         variables["hc"] = xr.Variable((), float(state.attrs["hc"]))
@@ -115,12 +142,31 @@ def _add_formula(variables: Variables, state: xr.Dataset, dim: str, suffix: str)
         variables[dim] = xr.Variable(dim, np.arange(state.sizes[dim]))
     # The coordinate may merely number the levels; the term is then reported as missing.
     s = dim if (variables[dim].values < 0).any() else fractions
-    if "Vtransform" in variables:
-        transform = variables["Vtransform"].values.flat[0]
-    else:
-        # Files from before the second transformation do not name theirs.
-        transform = state.attrs.get("Vtransform", 2 if state.attrs.get("VertCoordType") == "NEW" else 1)
+    if s not in variables and size and np.shape(state.attrs.get(stretching)) == (size,):
+        # UCLA ROMS does not store its evenly spaced s. The attribute's length shows that none was cut.
+        even = np.linspace(-1, 0, size) if suffix == "w" else (np.arange(size) + 0.5) / size - 1
+        variables[s] = xr.Variable(dim, even)
     for name in ("h", "hc", "zeta"):
         supply(variables, name, units="m")
-    terms = f"s: {s} C: {stretching} eta: zeta depth: h depth_c: hc"
-    restate(variables, dim, standard_name=f"ocean_s_coordinate_g{float(transform):g}", formula_terms=terms)
+    restate(
+        variables,
+        dim,
+        standard_name=f"ocean_s_coordinate_g{_transform(variables, state):g}",
+        formula_terms=f"s: {s} C: {stretching} eta: zeta depth: h depth_c: hc",
+    )
+
+
+def _transform(variables: Variables, state: xr.Dataset) -> float:
+    """Vtransform: 1 for the original vertical transformation, and 2 for that of UCLA."""
+    if "Vtransform" in variables:
+        return float(variables["Vtransform"].values.flat[0])
+    if "Vtransform" in state.attrs:
+        return float(state.attrs["Vtransform"])
+    if label := str(state.attrs.get("VertCoordType", "")).strip().upper():
+        second, sign = label in ("NEW", "SM09"), f"VertCoordType is {label!r}"
+    elif "hc" in state.attrs and "sc_r" not in state.attrs and "sc_r" not in state.variables:
+        second, sign = True, "'hc' is an attribute and there is no 'sc_r', as in UCLA ROMS"
+    else:
+        second, sign = False, "the file names none, like those from before the second"
+    note(f"The ROMS levels follow Vtransform = {1 + second}, since {sign}.")
+    return 1.0 + second

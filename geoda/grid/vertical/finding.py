@@ -10,7 +10,7 @@ from geoda.grid.conventions import SI_UNITS
 from geoda.grid.model import HorizontalGrid, VerticalAxis
 from geoda.grid.vertical.level_meanings import EDGES, LevelMeanings
 from geoda.grid.vertical.level_signs import LevelSigns
-from geoda.grid.vertical.staggering import Move, moved, moves_between
+from geoda.grid.vertical.staggering import Move, Staggered, moved, moves_between
 from geoda.grid.vertical.stored_levels import StoredLevels
 
 _ROLES = (*SI_UNITS, EDGES, "thickness")
@@ -101,7 +101,8 @@ class LevelFinder:
         """The axis with its terms read at the grid's points; None if one lies on an unrelated grid."""
         moves = {}
         for term in {t for formula in (*axis.levels.values(), *axis.edges.values()) for t in formula.terms}:
-            source = self._grids.get(term.name, donor)
+            # A dialect may have put the term on the points already.
+            source = None if isinstance(term, Staggered) else self._grids.get(term.name, donor)
             if source is None or source is grid or (donor is None and source.dims != grid.dims):
                 continue
             pair = id(source), id(grid)

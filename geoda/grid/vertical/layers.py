@@ -8,10 +8,15 @@ import numpy as np
 from geoda.errors import InputError, listing
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.model import Coordinate, Formula, Term, VerticalKind
-from geoda.grid.vertical.formulas import Stacked, is_monotonic, midpoints, scale_to, units_of
+from geoda.grid.vertical.formulas import LEVEL_AXIS, Stacked, is_monotonic, midpoints, scale_to, units_of
+from geoda.grid.vertical.staggering import Thickness
 from geoda.units import convertible
 
 _SURFACE_PRESSURE_NAMES = ("ps", "sp", "psfc", "surface_pressure")
+# In metres. MOM6 leaves a collapsed layer 1 mm by default, and its dynamics may add a little.
+_VANISHED = 0.01
+_GRAVITY = 9.80665  # m s-2
+_METRES_OF_WATER = {"m": 1.0, "kg m-2": 1e3, "Pa": 1e4}  # roughly one, in each measure of thickness
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,37 @@ class Shifted:
         return self.levels(*blocks[:-1]) + self.factor * blocks[-1]
 
 
+def within_water(edges: np.ndarray, wet: np.ndarray) -> np.ndarray:
+    """The n + 1 edges of a block, missing before the first and after the last of n layers that is `wet`."""
+    none = np.zeros_like(wet[:, :, :1])
+    ends = np.concatenate([none, wet], LEVEL_AXIS) | np.concatenate([wet, none], LEVEL_AXIS)
+    begun = np.logical_or.accumulate(ends, LEVEL_AXIS)
+    unfinished = np.flip(np.logical_or.accumulate(np.flip(ends, LEVEL_AXIS), LEVEL_AXIS), LEVEL_AXIS)
+    return np.where(begun & unfinished, edges, np.nan)
+
+
+@dataclass(frozen=True)
+class _WaterColumn:
+    """Stacked edges, less those of the layers that have collapsed onto the surface or the floor."""
+
+    stacked: Stacked
+    thinnest: float
+
+    def __call__(self, thickness: np.ndarray) -> np.ndarray:
+        return within_water(self.stacked(thickness), np.abs(thickness) > self.thinnest)
+
+
+def vanished_below(catalogue: Catalogue, name: str) -> float:
+    """The thickness, in the units of `name`, up to which a layer of the sea holds no water."""
+    measure = _measure(catalogue, name)
+    return _VANISHED * _METRES_OF_WATER[measure] / scale_to(catalogue, name, measure)
+
+
+def _measure(catalogue: Catalogue, name: str) -> str:
+    units = units_of(catalogue, name)
+    return next((measure for measure in _METRES_OF_WATER if units and convertible(units, measure)), "m")
+
+
 def from_thickness(
     catalogue: Catalogue,
     name: str,
@@ -33,20 +69,26 @@ def from_thickness(
     known: Mapping[VerticalKind, Coordinate],
 ) -> Coordinate:
     """Edges by summing the thicknesses, and levels halfway between. `known` may tell which end is up."""
-    units, terms = units_of(catalogue, name), (Term(name, dim),)
-    top_first = _top_first(catalogue, dim, known)
+    measure, top_first = _measure(catalogue, name), _top_first(catalogue, dim, known)
+    in_the_sea = _in_the_sea(catalogue, dim, known, by_default=measure == "m")
+    if measure == "kg m-2" and not in_the_sea:
+        measure = "m"  # which is refused
+    scale, terms = scale_to(catalogue, name, measure), (Term(name, dim),)
     kind: VerticalKind
-    if not units or not convertible(units, "Pa"):
-        scale = scale_to(catalogue, name, "m")
-        kind = "depth" if _in_the_sea(catalogue, dim, known) else "height"
-        surface_first = top_first == (kind == "depth")
+    if in_the_sea:
+        kind, surface_first = "depth" if measure == "m" else "sea_pressure", top_first
+        stacked = Stacked(scale * (_GRAVITY if measure == "kg m-2" else 1), top_first)
+        edges, start = Formula(terms, stacked), "the surface"
+        if _holds_sea_water(catalogue, dim):  # layers of soil may be thinner still
+            thinnest = vanished_below(catalogue, name)
+            edges = Formula((Thickness(name, dim, thinnest=thinnest),), _WaterColumn(stacked, thinnest))
+    elif measure == "m":
+        kind, surface_first = "height", not top_first
         edges, start = Formula(terms, Stacked(scale, surface_first)), "the surface"
     else:
-        kind, surface_first, scale = "pressure", not top_first, scale_to(catalogue, name, "Pa")
-        if _in_the_sea(catalogue, dim, known, by_default=False):
-            kind, surface_first = "sea_pressure", top_first
+        kind, surface_first = "pressure", not top_first
         edges, start = Formula(terms, Stacked(scale, top_first)), "zero at the top"
-        if kind == "pressure" and (surface := _surface_pressure(catalogue, column)):
+        if surface := _surface_pressure(catalogue, column):
             stacked = Stacked(scale, surface_first, surface_scale=scale_to(catalogue, surface, "Pa"))
             edges, start = Formula((*terms, Term(surface)), stacked), repr(surface)
     return Coordinate(
@@ -72,11 +114,19 @@ def _in_the_sea(
 ) -> bool:
     if known:
         return "depth" in known or "sea_pressure" in known
-    names = [catalogue.text(name, "standard_name") for name, dims in catalogue.dims.items() if dim in dims]
-    if any("sea_water" in name or name.startswith("ocean_") for name in names):
+    if _holds_sea_water(catalogue, dim):
         return True
+    names = _standard_names(catalogue, dim)
     in_air = any("air" in name.split("_") or name.startswith("atmosphere_") for name in names)
     return by_default and not in_air and catalogue.text(dim, "positive").lower() == "down"
+
+
+def _holds_sea_water(catalogue: Catalogue, dim: str) -> bool:
+    return any("sea_water" in name or name.startswith("ocean_") for name in _standard_names(catalogue, dim))
+
+
+def _standard_names(catalogue: Catalogue, dim: str) -> list[str]:
+    return [catalogue.text(name, "standard_name") for name, dims in catalogue.dims.items() if dim in dims]
 
 
 def _surface_pressure(catalogue: Catalogue, column: Collection[str]) -> str | None:

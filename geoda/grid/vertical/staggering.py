@@ -14,8 +14,18 @@ _TOLERANCE = 0.2  # of a cell
 
 
 @dataclass(frozen=True, kw_only=True)
+class Thickness(Term):
+    """Layers of water, which have vanished where they are no thicker than `thinnest`."""
+
+    thinnest: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Staggered(Term):
-    """A term averaged over the neighbours of each point. At a boundary or a coast, one neighbour serves."""
+    """A term averaged over the neighbours of each point. At a boundary or a coast, one neighbour serves.
+
+    A layer that has vanished on either side of a point has vanished at the point.
+    """
 
     source: Term
     moves: tuple[Move, ...]
@@ -32,7 +42,11 @@ class Staggered(Term):
             )
             if offset:
                 before, after = before.astype(np.float64), after.astype(np.float64)
-                before = (before.fillna(after) + after.fillna(before)) / 2
+                mean = (before.fillna(after) + after.fillna(before)) / 2
+                if isinstance(self.source, Thickness):
+                    thinnest = self.source.thinnest
+                    mean = mean.where(~((abs(before) <= thinnest) | (abs(after) <= thinnest)), 0.0)
+                before = mean
             variable = xr.Variable([new if dim == old else dim for dim in before.dims], before.data)
         return variable
 
