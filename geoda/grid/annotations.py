@@ -57,7 +57,7 @@ def annotate(
         The variables that hold the positions and the valid times.
     pressure, altitude, height, depth
         A variable with one value per level, in one dimension or in every column. Altitude is above sea
-        level, height above ground.
+        level, height above ground. One on the interfaces, with a level more, places the layers halfway.
     pressure_edges
         A variable with the pressures between the layers: one more than there are levels.
     thickness

@@ -1,17 +1,23 @@
-"""What a dialect may do."""
+"""What a dialect may do, and the steps that several have in common."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
 from geoda.grid.model import Coordinate, HorizontalGrid, Term
+from geoda.grid.vertical.formulas import profile
 
 if TYPE_CHECKING:
     from geoda.grid.catalogue import Catalogue
 
 Variables = dict[str, xr.Variable]
+# WRF's and MPAS's theta (1 + Rv / Rd r), with the mixing ratio r, for which CF has no name.
+MOIST_THETA = "moist_air_potential_temperature"
+_RADIUS = 6_370_000  # m, of the earth in WRF and CMAQ
 
 
 class Dialect:
@@ -60,6 +66,71 @@ def supply(variables: Variables, name: str, **attrs: Any) -> None:
         own = variables[name].encoding | variables[name].attrs
         if lacking := {key: value for key, value in attrs.items() if not str(own.get(key, "")).strip()}:
             restate(variables, name, **lacking)
+
+
+def name_quantities(variables: Variables, quantities: Mapping[str, str]) -> None:
+    """Supply standard names, each of which is given with its variables, separated by spaces."""
+    for standard_name, names in quantities.items():
+        for name in names.split():
+            supply(variables, name, standard_name=standard_name)
+
+
+def text_dates(variable: xr.Variable) -> xr.Variable | None:
+    """The dates in text such as 2022-12-07_04:00:00; None if the variable holds anything else."""
+    if variable.dtype.kind not in "SUO":
+        return None
+    dims, text = variable.dims, variable.values
+    if text.dtype == "S1" and dims:
+        dims, text = dims[:-1], np.ascontiguousarray(text).view(f"S{text.shape[-1]}")[..., 0]
+    try:
+        dates = [each.strip().replace("_", "T") for each in text.astype(str).flat]
+        return xr.Variable(dims, np.array(dates, dtype="datetime64[s]").reshape(text.shape))
+    except ValueError:  # the time axis then tells what it lacks
+        return None
+
+
+def add_map_positions(
+    variables: Variables,
+    names: tuple[str, str],
+    dims: tuple[str, str],
+    projection: Mapping[str, object],
+    origin: tuple[float, float],
+    y: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Add the latitudes and longitudes, called `names`, of rows and columns on a map of a sphere.
+
+    `projection` has PROJ's parameters. `y` and `x` are in metres from `origin`, a latitude and a longitude.
+    """
+    import pyproj  # Slow to import, and most grids do without it.
+
+    project = pyproj.Proj({**projection, "R": _RADIUS})
+    east, north = project(origin[1], origin[0])
+    longitudes, latitudes = project(*np.meshgrid(east + x, north + y), inverse=True)
+    variables[names[0]] = xr.Variable(dims, latitudes, {"units": "degrees_north"})
+    variables[names[1]] = xr.Variable(dims, longitudes, {"units": "degrees_east"})
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """The pressures a + b ps, from a block of surface pressures."""
+
+    a: tuple[float, ...]
+    b: tuple[float, ...]
+
+    def __call__(self, surface: np.ndarray) -> np.ndarray:
+        return profile(self.a) + profile(self.b) * surface
+
+
+def pressure_at_edges(pressure: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A block of pressures between the layers, from those within them and the heights of their `edges`.
+
+    ln p is linear in height through the two nearest levels, also at the ground and the lid.
+    """
+    log_p, levels = np.log(pressure), 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
+    lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
+    share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
+    return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
 
 
 def term_for(catalogue: "Catalogue", name: str, level_dim: str | None, column: Collection[str]) -> Term:

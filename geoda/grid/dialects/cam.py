@@ -2,11 +2,21 @@
 
 import xarray as xr
 
-from geoda.grid.dialects.base import Dialect, Variables, restate, supply
+from geoda.grid.dialects.base import Dialect, Variables, name_quantities, restate, supply
 from geoda.grid.vertical.schemes import HYBRID
 
 _COEFFICIENTS = {"lev": ("hyam", "hybm"), "ilev": ("hyai", "hybi")}
 _REFERENCE = 1e5  # Pa, in every version of these models
+_QUANTITIES = {
+    "eastward_wind": "U",
+    "northward_wind": "V",
+    "air_temperature": "T TREFHT",
+    "specific_humidity": "Q QREFHT",
+    "relative_humidity": "RELHUM",
+    "surface_air_pressure": "PS",
+    "air_pressure_at_mean_sea_level": "PSL",
+    "surface_geopotential": "PHIS",
+}
 
 
 class Cam(Dialect):
@@ -38,8 +48,7 @@ class Cam(Dialect):
             if not own.get("formula_terms"):
                 terms = f"a: {a} b: {b} p0: {reference} ps: {surface}"
                 restate(variables, name, standard_name=HYBRID, formula_terms=terms)
-        for name, direction in (("U", "eastward"), ("V", "northward")):
-            supply(variables, name, standard_name=f"{direction}_wind")
+        name_quantities(variables, _QUANTITIES)
 
     def is_fixed(self, name: str) -> bool:
         return name in ("PHIS", "area", "LANDFRAC", "ORO")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from geoda.errors import InputError
 from geoda.grid.catalogue import Catalogue
-from geoda.grid.dialects.base import Dialect, Variables, restate, term_for
+from geoda.grid.dialects.base import Dialect, Variables, name_quantities, restate, term_for
 from geoda.grid.model import Coordinate, Formula, VerticalKind
 from geoda.grid.vertical.formulas import Scaled, Stacked, encloses, midpoints, scale_to
 from geoda.grid.vertical.schemes import HYBRID
@@ -18,6 +18,16 @@ _SURFACE = ("PS", *(f"Met_{time}{air}" for air in ("WET", "DRY") for time in ("P
 _FIXED = {
     "AREA",
     *(f"Met_{x}" for x in ("PEDGE", "PEDGEDRY", "PMID", "PMIDDRY", "DELP", "DELPDRY", "BXHEIGHT")),
+}
+_QUANTITIES = {
+    "air_temperature": "Met_T Met_TS",
+    "specific_humidity": "Met_SPHU",
+    "relative_humidity": "Met_RH",
+    "air_density": "Met_AIRDEN",
+    "surface_air_pressure": "Met_PSC2WET",
+    "eastward_wind": "Met_U Met_U10M",
+    "northward_wind": "Met_V Met_V10M",
+    "area_type": "Met_LWI",
 }
 _WHOLE_COLUMNS = (47, 72)  # levels of the GEOS grids,
 _LID = 1.0  # which end at this many Pa
@@ -31,6 +41,7 @@ class GeosChem(Dialect):
         return titled or any(str(name).startswith(_PREFIXES) for name in state.data_vars)
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
+        name_quantities(variables, _QUANTITIES)
         surface = next((name for name in _SURFACE if name in variables), None)
         for name, suffix in (("lev", "m"), ("ilev", "i")):
             if surface and f"hya{suffix}" in variables:

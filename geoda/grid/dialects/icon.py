@@ -33,6 +33,8 @@ class Icon(Dialect):
             # Their standard_name is height, but they hold 1, 2, 3 from the top.
             restate(variables, name, standard_name="model_level_number", units="1")
         restate(variables, "z_mc", standard_name="altitude")
+        restate(variables, "topography_c", standard_name="surface_altitude")
+        restate(variables, "soiltyp", standard_name="soil_type")
 
     def levels(self, catalogue: Catalogue, dim: str, column: Collection[str]) -> list[Coordinate]:
         name = next((name for name in ("z_ifc", "HHL") if name in catalogue.variables), "")

@@ -1,21 +1,32 @@
 """WRF's history, input and restart files."""
 
 import re
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, listing
+from geoda.errors import InputError, listing, note
 from geoda.grid.catalogue import Catalogue
-from geoda.grid.dialects.base import Dialect, Variables, supply, term_for
+from geoda.grid.dialects.base import (
+    MOIST_THETA,
+    Dialect,
+    Variables,
+    add_map_positions,
+    name_quantities,
+    pressure_at_edges,
+    restate,
+    supply,
+    term_for,
+    text_dates,
+)
 from geoda.grid.dialects.staggering import add_staggered_positions
 from geoda.grid.model import Coordinate, Formula, Term, VerticalKind
 from geoda.grid.vertical.formulas import midpoints
 
 _GRAVITY = 9.81  # m s-2, WRF's own
-_RADIUS = 6_370_000  # m, likewise
+THETA_OFFSET = 300.0  # K, which WRF takes from its potential temperatures
 _ROWS, _COLUMNS, _LAYERS, _EDGES = "south_north", "west_east", "bottom_top", "bottom_top_stag"
 _SOIL = "soil_layers_stag"
 _FIXED = re.compile(
@@ -23,7 +34,20 @@ _FIXED = re.compile(
     r"|LANDMASK|LAKEMASK|XLAND|LU_INDEX|LANDUSEF|SOILCTOP|SOILCBOT|VAR|VAR_SSO|CON|O[AL][1-4]|WATER_DEPTH"
 )
 # A restart holds two time levels, of which the second is the current one.
-_WINDS = {"x_wind": ("U", "U_1", "U_2", "U10", "UU"), "y_wind": ("V", "V_1", "V_2", "V10", "VV")}
+_QUANTITIES = {
+    "x_wind": "U U_1 U_2 U10 UU",
+    "y_wind": "V V_1 V_2 V10 VV",
+    "upward_air_velocity": "W W_1 W_2",
+    "air_temperature": "T2 TT",
+    "air_potential_temperature": "TH2",
+    "surface_temperature": "TSK",
+    "humidity_mixing_ratio": "QVAPOR Q2",
+    "surface_air_pressure": "PSFC",
+    "surface_altitude": "HGT HGT_M",
+    "area_type": "LU_INDEX IVGTYP XLAND",
+    "soil_type": "ISLTYP SCT_DOM SCB_DOM",
+    "land_binary_mask": "LANDMASK",
+}
 
 
 class Wrf(Dialect):
@@ -33,11 +57,13 @@ class Wrf(Dialect):
         return any(dim in state.sizes or f"{dim}_stag" in state.sizes for dim in (_ROWS, _COLUMNS))
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
-        _add_times(variables)
+        if "Times" in variables and (dates := text_dates(variables["Times"])) is not None:
+            variables.setdefault("valid_time", dates)
         _add_positions(variables, state)
-        for standard_name, names in _WINDS.items():
-            for name in names:
-                supply(variables, name, standard_name=standard_name)
+        name_quantities(variables, _QUANTITIES)
+        if "HGT_M" in variables and variables["HGT_M"].attrs.get("units") == "meters MSL":
+            restate(variables, "HGT_M", units="m")
+        _name_potential_temperatures(variables, is_moist(state.attrs))
         if _SOIL in state.sizes and _SOIL not in variables:
             variables[_SOIL] = xr.Variable(_SOIL, np.arange(state.sizes[_SOIL]), {"axis": "Z"})
             supply(variables, "ZS", standard_name="depth", units="m")
@@ -90,8 +116,28 @@ class Wrf(Dialect):
 
     def remark(self, name: str) -> str:
         if re.fullmatch(r"(T|THM)(_[12])?", name):
-            return "potential temperature less 300 K; observations of it must be the same"
+            return "a potential temperature less 300 K; observations are converted by their standard_name"
         return ""
+
+
+def is_moist(attrs: Mapping[Any, Any]) -> bool:
+    """Whether THM includes the vapour in a file with these global attributes, as it does by default."""
+    return bool(np.all(attrs.get("USE_THETA_M", 1) != 0))
+
+
+def _name_potential_temperatures(variables: Variables, moist: bool) -> None:
+    for name in ("T", "T_2", "THM", "THM_2"):
+        if name not in variables or "standard_name" in (attrs := variables[name].attrs):
+            continue
+        # Post-processors reuse the name for temperatures, which have no offset.
+        described = str(attrs.get("description", attrs.get("long_name", "perturbation"))).lower()
+        if not re.search("pert|300|t0", described):
+            continue
+        quantity = "air_potential_temperature"
+        if moist and name.startswith("THM"):
+            quantity = MOIST_THETA
+            note(f"{name} is moist potential temperature, theta (1 + 1.61 QVAPOR) - 300 K; T is dry.")
+        restate(variables, name, standard_name=quantity, reference_value=THETA_OFFSET)
 
 
 def _altitude(perturbation: np.ndarray, base: np.ndarray) -> np.ndarray:
@@ -103,24 +149,7 @@ def _height(perturbation: np.ndarray, base: np.ndarray, ground: np.ndarray) -> n
 
 
 def _edge_pressure(p: np.ndarray, pb: np.ndarray, ph: np.ndarray, phb: np.ndarray) -> np.ndarray:
-    """ln p is linear in altitude through the two nearest levels, also at the ground and the lid."""
-    edges, log_p = ph + phb, np.log(p + pb)
-    levels = 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
-    lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
-    share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
-    return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
-
-
-def _add_times(variables: Variables) -> None:
-    """`Times` is text such as 2022-12-07_04:00:00."""
-    if "Times" not in variables or "valid_time" in variables or variables["Times"].dtype.kind not in "SUO":
-        return
-    dims, text = variables["Times"].dims, variables["Times"].values
-    if text.dtype == "S1" and dims:
-        dims, text = dims[:-1], np.ascontiguousarray(text).view(f"S{text.shape[-1]}")[..., 0]
-    with suppress(ValueError):  # the time axis then tells what it lacks
-        dates = np.array(np.char.replace(text.astype(str), "_", "T"), dtype="datetime64[s]")
-        variables["valid_time"] = xr.Variable(dims, dates)
+    return pressure_at_edges(p + pb, ph + phb)
 
 
 def _add_positions(variables: Variables, state: xr.Dataset) -> None:
@@ -141,8 +170,6 @@ def _add_positions(variables: Variables, state: xr.Dataset) -> None:
 
 def _add_projected_centres(variables: Variables, state: xr.Dataset) -> None:
     """From the global attributes, which describe the domain only while it is whole."""
-    import pyproj
-
     keys = "MAP_PROJ TRUELAT1 TRUELAT2 STAND_LON CEN_LAT CEN_LON DX DY"
     edges = "SOUTH-NORTH_GRID_DIMENSION", "WEST-EAST_GRID_DIMENSION"
     if not all(key in state.attrs for key in (*keys.split(), *edges)):
@@ -162,10 +189,8 @@ def _add_projected_centres(variables: Variables, state: xr.Dataset) -> None:
     )
     if kind not in projections or not whole:
         return
-    project = pyproj.Proj(projections[kind] | {"lon_0": longitude if kind == 3 else meridian, "R": _RADIUS})
-    x, y = project(longitude, latitude)
+    projection = projections[kind] | {"lon_0": longitude if kind == 3 else meridian}
     rows, columns = (np.arange(size) - (size - 1) / 2 for size in shape)
-    eastings, northings = np.meshgrid(x + dx * columns, y + dy * rows)
-    longitudes, latitudes = project(eastings, northings, inverse=True)
-    variables["XLAT"] = xr.Variable((_ROWS, _COLUMNS), latitudes, {"units": "degrees_north"})
-    variables["XLONG"] = xr.Variable((_ROWS, _COLUMNS), longitudes, {"units": "degrees_east"})
+    names, dims = ("XLAT", "XLONG"), (_ROWS, _COLUMNS)
+    add_map_positions(variables, names, dims, projection, (latitude, longitude), dy * rows, dx * columns)
+    note("The positions follow from MAP_PROJ and its parameters, on a sphere of radius 6370 km.")

@@ -250,7 +250,7 @@ class GridFinder:
         faces = faces or [d for d in dims if sizes[d] == 6 and len({sizes[e] for e in dims if e != d}) == 1]
         if len(dims) > 3 or not faces:
             raise InputError(
-                f"the grid has the dimensions {dims}, expected at most two, or the six faces of a cube and two"
+                f"the grid has the dimensions {dims}, expected at most two besides a cube's six faces"
             )
         note(f"The dimension {faces[0]!r} is taken for the faces of a cubed sphere.")
         return (faces[0], *(dim for dim in dims if dim != faces[0]))

@@ -63,9 +63,9 @@ def partner_of(layout: Layout, field: Field, own: Component) -> Field:
     """The other component of the same vector, on the same levels."""
     wanted = Component(own.quantity, own.axes, 1 - own.number)
     likeness = {
-        name: SequenceMatcher(None, name, field.name).ratio()
+        name: (_levels(other) == _levels(field), SequenceMatcher(None, name, field.name).ratio())
         for name, other in layout.fields.items()
-        if component_of(layout, name) == wanted and _levels(other) == _levels(field)
+        if component_of(layout, name) == wanted and _same_levels(layout.catalogue, other, field)
     }
     best = [name for name, ratio in likeness.items() if ratio == max(likeness.values())]
     if len(best) != 1:
@@ -79,6 +79,13 @@ def partner_of(layout: Layout, field: Field, own: Component) -> Field:
 
 def _levels(field: Field) -> str | None:
     return field.vertical.dim if field.vertical else None
+
+
+def _same_levels(catalogue: Catalogue, first: Field, second: Field) -> bool:
+    """One dimension, or two with the same labels, as NEMO's depthu and depthv are."""
+    dims = _levels(first), _levels(second)
+    labels = [catalogue.variables[dim].values for dim in dims if dim in catalogue.variables]
+    return dims[0] == dims[1] or (len(labels) == 2 and np.array_equal(*labels))
 
 
 def across_a_fold(layout: Layout, field: Field, stencil: Stencil) -> np.ndarray:
@@ -97,8 +104,8 @@ def axis_directions(
     grid = field.horizontal
     if isinstance(grid, Mesh) or len(grid.dims) < 2 or min(grid.shape) < 2:
         raise InputError(
-            f"{field.name!r} lies along the grid's own axes, but its grid has no unbroken rows and columns to "
-            "show where those point. Rotate the state's vectors to earth axes first."
+            f"{field.name!r} lies along the grid's own axes, but its grid has no unbroken rows and columns "
+            "to show where those point. Rotate the state's vectors to earth axes first."
         )
     points = unit_vectors(*grid.centres())
     sine, angle = np.sin(np.radians(latitude)), np.radians(longitude)
