@@ -17,8 +17,10 @@ from typing import IO, NamedTuple
 import netCDF4
 import numpy as np
 import xarray as xr
+from dask.array.core import normalize_chunks, slices_from_chunks
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, listing, warn
+from geoda.grid.dialects.wrf import THETA_OFFSET, is_moist
 from geoda.io.netcdf_files import locked_netcdf
 from geoda.io.packing import Packing
 from geoda.io.paths import PathLike, reading
@@ -26,7 +28,7 @@ from geoda.io.restarts.places import Placement, Slab
 from geoda.io.restarts.templates import Copy, Templates, plan_copies
 from geoda.io.staging import require_writable, staged, writing
 from geoda.io.writers.spool import Values, spool
-from geoda.io.writers.streaming import Stream, run_streams
+from geoda.io.writers.streaming import Region, Stream, run_streams
 
 _REPACKED = (
     "The analysis of {names} does not fit the packing of {files}. It was repacked with a new scale_factor "
@@ -36,6 +38,16 @@ _REPACKED = (
 _INVALID = (
     "The analysis of {names} leaves the valid range, or equals the fill value, in {files}. It was written as "
     "it is; a reader that heeds those attributes will take such values as missing."
+)
+_SLAB_BYTES = 2**23  # as float64; a dozen are held at once
+_VAPOUR_RATIO = 461.6 / 287.0  # Rv / Rd, in WRF and in MPAS
+# A dry potential temperature, the moist one, the vapour's mixing ratio, and what the first two lack, in K.
+# Of a WRF restart's two time levels the second is the current one.
+_POTENTIAL_TEMPERATURES = (
+    ("T", "THM", "QVAPOR", THETA_OFFSET),
+    ("T", "THM_2", "QVAPOR", THETA_OFFSET),
+    ("T", "THM_1", "QVAPOR", THETA_OFFSET),
+    ("theta", "theta_m", "qv", 0.0),
 )
 
 
@@ -89,6 +101,7 @@ def restart_files(
                 shutil.copyfile(copy.template, draft)
                 for note, name in _edit(draft, copy, before, after):
                     notes[note].append((name, target))
+                _keep_in_step(draft, copy)
     for note, cases in notes.items():
         names, files = (list(dict.fromkeys(column)) for column in zip(*cases, strict=True))
         where = f"{files[0]} and {len(files) - 1} more" if len(files) > 1 else files[0]
@@ -243,3 +256,46 @@ def _write(stored: _Stored, prior: Values | None, analysis: Values) -> set[str]:
     if touched and "checksum" in old.attrs:
         variable.delncattr("checksum")
     return notes
+
+
+def _keep_in_step(draft: Path, copy: Copy) -> None:
+    """Carry changes between the dry potential temperature, which people analyse, and the moist one.
+
+    WRF and MPAS start from the moist one. It follows wherever the dry one changed, or the vapour alone;
+    elsewhere the dry one follows it. Changes are carried, not values, so the rest keep their bits.
+    """
+    for dry, moist, vapour, offset in _POTENTIAL_TEMPERATURES:
+        if copy.placements.keys().isdisjoint((dry, moist, vapour)):
+            continue
+        with locked_netcdf(draft) as file:
+            shapes = {name: variable.shape for name, variable in file.variables.items()}
+            ratio = _VAPOUR_RATIO if is_moist(file.__dict__) else 0.0
+        if dry not in shapes or moist not in shapes:
+            continue
+        names = (dry, moist, vapour) if ratio else (dry, moist)
+        if any(shapes.get(name) != shapes[dry] for name in names):
+            warn(
+                f"{dry} and {moist} were not kept in step in the copy of {copy.template}: that needs "
+                f"{listing(names)} in the file, all of one shape."
+            )
+            continue
+        for region in slices_from_chunks(normalize_chunks("auto", shapes[dry], _SLAB_BYTES, np.dtype("f8"))):
+            before, after = (_values(path, names, region) for path in (copy.template, draft))
+            old, new = (1 + ratio * each[-1] for each in (before, after))
+            dry_changed, moist_changed = (np.abs(after[n] - before[n]) > 0 for n in (0, 1))
+            gain = (after[0] + offset) * new - (before[0] + offset) * old
+            _replace(draft, moist, region, dry_changed | (~moist_changed & (gain != 0)), before[1] + gain)
+            if not moist.endswith("_1"):
+                gain = (after[1] + offset) / new - (before[1] + offset) / old
+                _replace(draft, dry, region, moist_changed & ~dry_changed, before[0] + gain)
+
+
+def _values(path: Path, names: Sequence[str], region: Region) -> list[np.ndarray]:
+    with locked_netcdf(path) as file:
+        return [np.ma.filled(file[name][region].astype(np.float64), np.nan) for name in names]
+
+
+def _replace(path: Path, name: str, region: Region, where: np.ndarray, values: np.ndarray) -> None:
+    if (where := where & np.isfinite(values)).any():
+        with locked_netcdf(path, "r+") as file:
+            file[name][region] = np.ma.where(where, np.nan_to_num(values), file[name][region])

@@ -11,6 +11,7 @@ import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
 
 from geoda.errors import InputError
+from geoda.io.restarts.faces import FACE_DIM
 from geoda.io.writers.spool import Values
 from geoda.io.writers.streaming import Region
 from geoda.units import conversion, convertible
@@ -142,12 +143,23 @@ def place(
             (fixed[axis],) = members.values()
         elif period and ours.dims[axis] == period.own_dim and len(period.indices) == 1:
             (fixed[axis],) = period.indices
+        elif (face := _face_of(prior, template, ours.dims[axis])) is not None:
+            fixed[axis] = face
         elif ours.shape[axis] > 1:
             raise InputError(
                 f"{name} has the dimensions {dict(theirs.sizes)} there but {dict(ours.sizes)} in the prior. "
                 "Keep the file's dimensions and their names, or give other templates=."
             )
     return Placement(tuple(axes), tuple(indices), fixed)
+
+
+def _face_of(prior: xr.Dataset, template: xr.Dataset, dim: Hashable) -> int | None:
+    """For the dimension of a cube's faces, the prior's index of the one that the template holds."""
+    if dim != FACE_DIM or dim not in prior.variables or dim not in template.variables:
+        return None
+    if (found := look_up(template.variables[dim], prior.variables[dim])) is None:
+        raise InputError(f"the prior lacks its face, {template[dim].item()}. Keep all six along {dim!r}.")
+    return int(found[0])
 
 
 def _is_renamed(prior: xr.Dataset, own: Hashable, template: xr.Dataset, dim: Hashable) -> bool:

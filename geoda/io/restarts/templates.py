@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,11 @@ import xarray as xr
 
 from geoda.errors import InputError
 from geoda.io.paths import NestedPaths, PathLike, entries, expand_paths, file_kind, is_list
+from geoda.io.restarts.faces import FACE_DIM, as_face
 from geoda.io.restarts.places import Period, Placement, look_up, place, require_like
+from geoda.io.states.clocks import clock, times_of
 from geoda.io.states.grouping import in_series
 from geoda.io.states.joining import MemberFile
-from geoda.io.states.merging import clock, times_of
 from geoda.io.states.state_files import open_file
 
 Templates = NestedPaths
@@ -36,7 +37,7 @@ def plan_copies(
 
     A single state, whose `member_dim` is None, counts as one member.
     """
-    opened, count = cache(_open_template), prior.sizes.get(member_dim, 1)
+    opened, count = cache(partial(_open_template, FACE_DIM in prior.dims)), prior.sizes.get(member_dim, 1)
     series, bystanders = _series(prior, names, member_dim, templates, opened)
     stands_in = templates is not None and len(series[0]) == 1
     users = defaultdict[Path, list[tuple[int, int]]](list)  # the place in the file, and the prior's member
@@ -170,9 +171,9 @@ def require_netcdf(path: Path) -> None:
         )
 
 
-def _open_template(path: Path) -> xr.Dataset:
+def _open_template(has_faces: bool, path: Path) -> xr.Dataset:
     require_netcdf(path)
-    return open_file(path)
+    return as_face(path, open_file(path)) if has_faces else open_file(path)
 
 
 def _absolute(paths: Iterable[PathLike]) -> Files:
