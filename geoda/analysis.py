@@ -19,6 +19,7 @@ from geoda.filters.sets import with_errors_times
 from geoda.filters.settings import METHODS, SINGLE_STATE, Settings
 from geoda.filters.variables import without_only_member
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.operators.functions import Functions
 from geoda.result import Result
 from geoda.result.computation import Computation, Provenance
@@ -163,7 +164,7 @@ def _analyse(
     prior: xr.Dataset | xr.DataArray, observations: xr.Dataset | Iterable[xr.Dataset], **keywords: Any
 ) -> Result:
     settings = Settings.checked(**keywords)
-    given = as_dataset(prior).copy()
+    given = mask_default_fill(as_dataset(prior))
     state = without_only_member(given) if settings.method == SINGLE_STATE else given
     problem = Problem.pose(state, with_errors_times(settings.error_factor, observations), settings)
     statuses = {

@@ -15,6 +15,7 @@ from geoda.filters.inflation import Inflation
 from geoda.filters.problem import Problem
 from geoda.filters.settings import SINGLE_STATE
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.grid.model import Field
 from geoda.observations.status import Status
 from geoda.result import Result, computation_of
@@ -64,7 +65,7 @@ def impact(
         raise InputError(
             "Give both forecast=, from the analysis, and prior_forecast=, from the prior; or neither."
         )
-    problem, verifying = _posed(result), as_dataset(verifying)
+    problem, verifying = _posed(result), mask_default_fill(as_dataset(verifying))
     scales, result = _scales(weights, _verified(problem, verifying), problem.prior), result.persist()
     exact = forecast is None and problem.recipe.transform is not None and not problem.settings.log_space
     weighted, errors = {}, np.zeros(2)
@@ -75,7 +76,8 @@ def impact(
             own = at_the_analysis(computation_of(result).analysed.parts, carrier, problem, field, truth)
             own = own._replace(members=own.members * np.sqrt(problem.recipe.inflation if exact else 1.0))
         else:
-            own = of_forecasts(as_dataset(prior_forecast), as_dataset(forecast), problem, field, truth)
+            before, after = (mask_default_fill(as_dataset(each)) for each in (prior_forecast, forecast))
+            own = of_forecasts(before, after, problem, field, truth)
         weight = error_weights(weights, scales[field.name], field, own)
         errors += [float((weight * misfit**2).sum()) for misfit in (own.before, own.after)]
         weighted[field.name] = sensitivity(own, weight, field, problem.prior)

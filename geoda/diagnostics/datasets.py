@@ -1,6 +1,6 @@
 """The labelled diagnostics and feedback of an analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,13 +50,13 @@ def gridded_diagnostics(prior: xr.Dataset, layout: Layout, parts: Mapping[Part, 
         placing = {
             key: value for key, value in source.attrs.items() if key in _PLACING or key.startswith("geoda_")
         }
-        encoding = {key: source.encoding[key] for key in ("grid_mapping",) if key in source.encoding}
+        encoding = {key: source.encoding[key] for key in _PLACING if key in source.encoding}
         if kind == "count":
             label = (
                 "observation_count" if "observation_count" not in variables else f"{name}_observation_count"
             )
             attrs = {"long_name": "assimilated observations within the horizontal cutoff", "units": "1"}
-            placing = {key: value for key, value in placing.items() if key == "grid_mapping"}
+            placing, encoding = (_horizontal_only(each, prior, variable.dims) for each in (placing, encoding))
             variables[label] = xr.Variable(variable.dims, variable.data, attrs | placing, encoding)
         elif kind not in ("members", "analysis_mean"):
             units = {"units": "1"} if kind in _PURE_NUMBERS else _units(source.attrs)
@@ -64,6 +64,17 @@ def gridded_diagnostics(prior: xr.Dataset, layout: Layout, parts: Mapping[Part, 
             variables[f"{name}_{kind}"] = xr.Variable(variable.dims, variable.data, attrs | placing, encoding)
     frame = prior.drop_dims(layout.member_dim or []).drop_vars(layout.fields, errors="ignore")
     return frame.assign(variables)
+
+
+def _horizontal_only(
+    placing: Mapping[str, Any], prior: xr.Dataset, dims: tuple[Hashable, ...]
+) -> dict[str, Any]:
+    """The grid mapping, and those of the listed coordinates that lie on these dimensions."""
+    kept = {key: value for key, value in placing.items() if key == "grid_mapping"}
+    listed = (name for name in str(placing.get("coordinates") or "").split() if name in prior.variables)
+    if names := [name for name in listed if set() < set(prior.variables[name].dims) <= set(dims)]:
+        kept["coordinates"] = " ".join(names)
+    return kept
 
 
 def next_factors(diagnostics: xr.Dataset, fields: Mapping[str, Field]) -> dict[str, xr.DataArray]:

@@ -18,6 +18,7 @@ from geoda.filters.moments import across_members
 from geoda.filters.settings import Settings
 from geoda.filters.variables import OWN_MEMBERS
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.grid.layout import describe
 from geoda.grid.model import Field
 from geoda.operators.heights import member_mean
@@ -132,7 +133,7 @@ def _fixed_anomalies(
     ensemble: xr.Dataset | xr.DataArray, fields: Sequence[Field], background: xr.Dataset
 ) -> dict[str, xr.Variable]:
     """The ensemble's anomalies for those of the fields that it has, on their dimensions and OWN_MEMBERS."""
-    ensemble = as_dataset(ensemble)
+    ensemble = mask_default_fill(as_dataset(ensemble))
     layout = describe(ensemble)
     if (dim := layout.member_dim) is None or ensemble.sizes[dim] < 2:
         raise InputError(

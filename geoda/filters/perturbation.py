@@ -15,6 +15,7 @@ from geoda.filters.draws import label_key
 from geoda.filters.localization import GaspariCohn, Reach
 from geoda.filters.variables import TileVariable, updated_fields, without_only_member, without_packing
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.grid.layout import describe
 from geoda.grid.model import Field
 from geoda.grid.tiling.blocks import TileInputs
@@ -53,7 +54,7 @@ def perturb(
     seed
         Use another for each time step.
     """
-    state = as_dataset(state)
+    state = mask_default_fill(as_dataset(state))
     if members is not None:
         state = without_only_member(state)
         if "member" in state.coords and not state["member"].ndim:  # the label of one that was selected

@@ -23,7 +23,7 @@ from geoda.grid.model import Field, TimeAxis
 from geoda.kernels.correlated import ErrorModel
 from geoda.observations.table import ObservationSet
 from geoda.operators.functions import checked_functions
-from geoda.operators.ground import station_elevation
+from geoda.operators.ground import ELEVATION_OFFSET, station_elevation
 from geoda.operators.heights import HeightScale, above_ground
 from geoda.operators.placement import PlacedSet, place
 
@@ -150,7 +150,7 @@ def _heights(fields: Sequence[Field], reaches: Sequence[Reach], layout: Layout) 
 def _at_stations(placed: PlacedSet) -> PlacedSet:
     """The set with its stations' own altitudes, unless its values were brought to the model's ground."""
     elevation = station_elevation(placed.observations)
-    if elevation is None or "elevation_offset" in placed.observations.dataset.variables:
+    if elevation is None or ELEVATION_OFFSET in placed.observations.dataset.variables:
         return placed
     records = placed.setup.records | {"station_altitude": elevation + (above_ground(placed.field) or 0.0)}
     return replace(placed, setup=replace(placed.setup, records=records))

@@ -179,7 +179,9 @@ def fractional_levels(coordinate: np.ndarray, targets: np.ndarray) -> np.ndarray
                 first += 1
             while first < last and np.isnan(profile[last, member]):
                 last -= 1
-            if first == last:
+            if first == last:  # A single level, such as a sea one layer deep, has no spacing of its own.
+                for index in range(count):
+                    result[place, index, member] = first + targets[place, index] - profile[first, member]
                 continue
             sign = 1.0 if profile[last, member] > profile[first, member] else -1.0
             for index in range(count):

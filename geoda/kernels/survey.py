@@ -36,7 +36,7 @@ class Survey:
 
     def include(self, mean: np.ndarray, anomalies: np.ndarray, own: range, period: int) -> None:
         """Add the rows whose number, modulo `period`, is in `own`, unless their mean is missing."""
-        _include(self.rows, mean, anomalies, own.start, own.stop, period)
+        _include(self.rows, mean, anomalies, own.start, own.stop, max(period, 1))
 
     def __add__(self, other: "Survey") -> "Survey":
         a, b = self.rows, other.rows

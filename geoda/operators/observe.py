@@ -7,6 +7,7 @@ import xarray as xr
 
 from geoda.errors import warn
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.grid.layout import describe
 from geoda.grid.tiling.runners import GraphRunner, runner_for
 from geoda.grid.tiling.tiles import choose_tiling
@@ -37,7 +38,7 @@ def observe(
         On `obs`, after the member dimension if there is one, in the observations' units. NaN where the
         state cannot give a value. Lazy if the state is.
     """
-    state = as_dataset(state)
+    state = mask_default_fill(as_dataset(state))
     layout = describe(state)
     checked = read_set(observations)
     placed = place(checked, state, layout, checked_functions(operators, {checked.variable}))

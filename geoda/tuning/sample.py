@@ -18,6 +18,7 @@ from geoda.filters.sets import named_sets
 from geoda.filters.settings import SINGLE_STATE, Settings
 from geoda.filters.variables import without_only_member
 from geoda.grid.annotations import as_dataset
+from geoda.grid.default_fill import mask_default_fill
 from geoda.grid.layout import describe
 from geoda.grid.tiling.runners import GraphRunner
 from geoda.kernels.table import ObservationTable
@@ -55,7 +56,7 @@ class Sample:
         **keywords: Any,
     ) -> "Sample":
         """`static` says whether a static covariance will be tried; None: if H allows it."""
-        state, sets = without_only_member(as_dataset(prior)), named_sets(observations)
+        state, sets = without_only_member(mask_default_fill(as_dataset(prior))), named_sets(observations)
         if not sets:
             raise InputError("Tuning needs observations, but the list of sets is empty.")
         for each in sets:

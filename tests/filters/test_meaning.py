@@ -1,4 +1,4 @@
-"""What a variable is decides how it is analysed: directions wrap, classes stay, and wild members are named."""
+"""What a variable is decides its analysis: directions wrap, classes stay, and wild members are named."""
 
 import numpy as np
 import pytest
@@ -65,7 +65,7 @@ def test_the_analysis_of_a_direction_turns_with_the_compass(analyse):
     prior, obs = around(180)
     plain = analyse(prior.assign(wd=prior.wd.assign_attrs(standard_name="zenith_angle", long_name="x")), obs)
     north = analyse(*around(0))
-    assert north.analysis.wd.min() >= 0 and north.analysis.wd.max() <= 360
+    assert 0 <= north.analysis.wd.min() <= north.analysis.wd.max() <= 360
     assert abs(plain.diagnostics.wd_increment).max() > 1
     assert_allclose(apart(north.analysis.wd, plain.analysis.wd + 180), 0, atol=1e-8)
     xr.testing.assert_allclose(north.diagnostics, plain.diagnostics, atol=1e-8)
@@ -97,7 +97,7 @@ def test_perturbed_directions_wrap():
     made = geoda.perturb(
         state(wd=(np.full(noise().shape[1:], 2.0), WIND)), members=6, spread=10, correlation=TAPER
     )
-    assert made.wd.min() >= 0 and made.wd.max() > 340
+    assert 0 <= made.wd.min() < 340 < made.wd.max()
     assert_allclose(apart(made.wd, 2.0).mean(axis=0), 0, atol=1e-9)
 
 
@@ -124,7 +124,8 @@ def test_an_output_without_members_has_the_commonest_class_and_the_mean_directio
     )
     result.to_netcdf(tmp_path / "out.nc", members=False)
     written = xr.load_dataset(tmp_path / "out.nc")
-    assert (written.kind == 4).all() and "kind_spread" not in written
+    assert (written.kind == 4).all()
+    assert "kind_spread" not in written
     assert_allclose(apart(written.wd, 10 * noise().mean(axis=0)), 0, atol=1e-9)
     assert_allclose(written.wd_spread, 10 * noise().std(axis=0, ddof=1))
 
@@ -243,3 +244,16 @@ def test_a_vertical_taper_without_levels_or_terrain_is_pointed_out():
     taper = geoda.GaspariCohn(cutoff="400 km", vertical="800 m")
     with pytest.warns(geoda.GeodaWarning, match="vertical= has no effect"):
         geoda.assimilate(prior, reports("t", [281.0, 279.0], "K", 0.5), localization=taper)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_what_was_never_written_is_missing_in_a_file_that_the_user_opened(tmp_path, chunks):
+    prior = state(t=(280 + noise(), KELVIN))
+    prior["t"][:, 2, 3] = 9.969209968386869e36
+    prior.to_netcdf(tmp_path / "prior.nc", encoding={"t": {"_FillValue": None}})
+    obs = reports("t", [281.0, 279.0], "K", 0.5)
+    with xr.open_dataset(tmp_path / "prior.nc", chunks=chunks) as opened:
+        result = geoda.assimilate(opened, obs, localization=TAPER).compute()
+        assert np.isnan(geoda.observe(opened, obs)[:, 0]).all()
+    assert result.feedback["t"].status.values.tolist() == [geoda.Status.MASKED, geoda.Status.ASSIMILATED]
+    assert np.isnan(result.diagnostics.t_increment[2, 3])

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
+from geoda.grid.default_fill import as_floats
 from geoda.grid.model import Field, Formula, Term
 
 
@@ -41,7 +42,7 @@ def own_term(served: Field) -> Term:
 
 def as_native_float(array: np.ndarray) -> np.ndarray:
     """The array itself if the kernels take its type, else a float64 copy."""
-    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    return array if array.dtype in (np.float32, np.float64) else as_floats(array)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from dask.array.core import getter, getter_inline, getter_nofancy
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 from dask.typing import Key
 
+from geoda.grid.default_fill import without_fill
+
 # Gives a part of a chunk. The slices have a start and a stop, neither negative, and no step.
 View = Callable[[tuple[slice, ...]], np.ndarray]
 Shaped = tuple[View, tuple[int, ...]]
@@ -29,6 +31,7 @@ _POINTWISE = (
     operator.truediv,
     operator.neg,
     chunk_functions.astype,
+    without_fill,
 )
 _LONGEST_CHAIN = 50
 
