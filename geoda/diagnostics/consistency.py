@@ -10,9 +10,8 @@ from scipy.special import chdtri, ndtr, stdtrit
 
 from geoda.diagnostics.feedback import Feedback
 from geoda.diagnostics.finding import Finding, Kind, Severity
-from geoda.diagnostics.innovations import FEWEST, Innovations
+from geoda.diagnostics.innovations import FEWEST, Innovations, has_members
 from geoda.diagnostics.noise import fitted_noise
-from geoda.filters.settings import SINGLE_STATE
 from geoda.observations.status import Status
 
 SURE, _LIKELY = 3.5, 2.5  # standard deviations of chance, for a problem and for a note
@@ -21,6 +20,7 @@ _SURE_BIAS = 3.0  # lower, since it is the least over all that the prior's error
 # With many observations any mismatch is significant, so it must also be large enough to matter.
 LEAST_BIAS = 0.3  # of the predicted size of an innovation
 _LEAST_RATIO = 1.7  # of variances
+_FAR = 2.25  # a chi-squared that is worth a word whatever its cause: innovations 1.5 times as predicted
 _COLLAPSED = 25.0  # likewise
 _NEGLIGIBLE = 0.01  # the prior's variance over the observations'
 
@@ -35,6 +35,7 @@ class Consistency:
     own: Feedback
     parts: Innovations
     settings: Mapping[str, Any]
+    is_alone: bool  # beside other sets, a bias shows more surely between neighbours
 
     def findings(self) -> Iterator[Finding]:
         spread = self._too_little_spread() or self._too_much_spread()
@@ -42,14 +43,12 @@ class Consistency:
         errors = None
         if not (spread and spread.kind == "spread_collapsed"):
             errors = self._too_small_an_error(doubtful=lacking) or self._too_large_an_error()
-        yield from filter(None, (self._bias(), spread, errors, self._withheld()))
+        causes = [each for each in (self._bias(), spread, errors) if each]
+        yield from filter(None, (*(causes or [self._chi_squared()]), self._withheld()))
 
     @property
     def _has_members(self) -> bool:
-        if "method" in self.settings:
-            return bool(self.settings["method"] != SINGLE_STATE)
-        analysis_spread = self.own.optional("analysis_spread")
-        return analysis_spread is not None and bool(np.isfinite(analysis_spread).any())
+        return has_members(self.own, self.settings)
 
     @property
     def correlated(self) -> bool:
@@ -84,7 +83,9 @@ class Consistency:
         parts, own = self.parts, self.own
         deviations, left = self._mean_by_chance(), float(parts.weight @ np.nan_to_num(own.oma[parts.rows]))
         sure = deviations > _SURE_BIAS or (deviations > _HINT and self._left_over(left))
-        if not sure and deviations < _LIKELY:
+        local = self._mean_beyond_local_errors()
+        sure = sure or (self.is_alone and deviations > 2.3 and local > 5)
+        if not (sure or deviations > _LIKELY or (deviations > 1.5 and local > _SURE_BIAS)):
             return None
         if abs(parts.mean) < LEAST_BIAS * sqrt(self._expected + parts.error):
             return None
@@ -96,8 +97,64 @@ class Consistency:
             f"Over {len(parts.rows)} observations, chance and the prior's own errors explain a mean of about "
             f"{own.amount(abs(parts.mean) / deviations)}. The mean of observation minus analysis is "
             f"{own.amount(left)}.",
-            "Either the set or the prior is biased; an independent set tells which. If it is the set, remove "
-            "its bias when preparing it, and check its units and heights.",
+            "Either the set is biased, or the prior is off over the whole network; an independent set tells "
+            "which. Check the set's units, heights and time zone, and that it measures what the prior holds. "
+            "If the bias is the set's own, remove it with geoda.prepare.remove_bias.",
+        )
+
+    def _mean_beyond_local_errors(self) -> float:
+        """How unlikely the mean is if none of the prior's errors covers the network, in standard deviations.
+
+        It is the lesser of two measures: against the covariance that the analysis used, whose inverse turns
+        O-B into O-A over the error variance, and against the patterns that the innovations show themselves.
+        """
+        parts, own = self.parts, self.own
+        rows = parts.rows[own.status[parts.rows] == Status.ASSIMILATED]
+        if self.correlated or len(rows) < FEWEST:
+            return 0.0
+        cost = parts.mean * np.nansum(own.oma[rows] / own.observations.error[rows] ** 2)
+        chance = max(parts.shared, 0) * min(1 / parts.patterns, 1) + parts.variance / parts.count
+        return sqrt(max(min(cost, parts.mean**2 / chance if chance else cost), 0))
+
+    def _chi_squared(self) -> Finding | None:
+        """Innovations of another size than was predicted, where no single cause stands out."""
+        parts, own = self.parts, self.own
+        predicted = own.spread[parts.rows] ** 2 + own.observations.error[parts.rows] ** 2
+        chi2 = float(np.mean(own.omb[parts.rows] ** 2 / predicted))
+        share = self._may_share / (self._expected + parts.error)
+        members = float(self.settings.get("members") or 0) if self._has_members else 0
+        # The mean of few members is off and their spread is noisy, as in Student's t.
+        few = 1 + share * ((1 + 1 / members) * (members - 1) / max(members - 3, 0.5) - 1) if members else 1
+        freedom = 1 / (share**2 / parts.patterns + 1 / parts.count)
+        is_large = chi2 > max(_FAR, chance_ratio(parts.count, _LIKELY))
+        if not (is_large or chi2 < min(0.25, chance_ratio(parts.count, -_LIKELY))):
+            return None
+        # One error that is common to the whole network could be chance, so only the scatter is sure.
+        scatter = float(np.mean((own.omb[parts.rows] - parts.mean) ** 2 / predicted))
+        sure = scatter > few * max(_FAR, chance_ratio(freedom, _SURE_BIAS))
+        misfit = parts.variance + parts.mean**2
+        evidence = (
+            f"Over {len(parts.rows)} observations, the innovations are {self._root(misfit)} where "
+            f"{self._root(parts.spread + parts.error)} is predicted. "
+            + (f"With only {members:g} members, about {few:.1f} is to be expected. " if few > 1.2 else "")
+            + ("" if sure else "One analysis can be so far off by chance.")
+        )
+        if is_large:
+            needed = max(misfit - parts.error, chi2 * parts.spread)
+            larger = f"a background error of about {self._root(needed)}"
+            errors = self._error_for(max(misfit - parts.spread, chi2 * parts.error))
+            advice = f"Try {self._inflation_for(needed) if self._has_members else larger}, or {errors}"
+            advice += ", or more members" * (few > 1.2)
+        else:
+            advice = f"Try {'less inflation' if self._has_members else 'a smaller background error'}"
+            advice += " or smaller observation errors"
+        return self._finding(
+            "chi_squared",
+            "problem" if sure else "note",
+            f"The innovations of {own.name!r} are {'larger' if is_large else 'smaller'} than predicted: "
+            f"chi-squared is {chi2:.3g}, where 1 is ideal.",
+            evidence.rstrip(),
+            f"{advice}. Cross-validation with geoda.tune tells which helps.",
         )
 
     def _mean_by_chance(self) -> float:

@@ -31,9 +31,14 @@ class Feedback:
 
     def amount(self, number: float) -> str:
         """A number with the set's units."""
-        units = self.observations.units
         figure = f"{number:.0f}" if 999 < abs(number) < 1e6 else f"{number:.3g}"
-        return figure if units in (None, "1") else f"{figure} {units}"
+        return figure + after_a_number(self.observations.units)
+
+
+def after_a_number(units: str | None) -> str:
+    """Units as they follow a number in a sentence, with their space. CF's "1e-9" would read as a number."""
+    spoken = {"1": "", "1e-6": "ppm", "1e-9": "ppb"}.get(units or "1", units or "")
+    return f" (in {spoken})" if spoken[:1].isdigit() else f" {spoken}".rstrip()
 
 
 def read_feedback(feedback: Mapping[str, xr.Dataset]) -> list[Feedback]:

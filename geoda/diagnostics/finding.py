@@ -5,7 +5,10 @@ from typing import Literal
 
 Kind = Literal[
     "wrong_units",
+    "wrong_quantity",
+    "shifted_clock",
     "bias",
+    "chi_squared",
     "error_too_small",
     "error_too_large",
     "spread_too_small",

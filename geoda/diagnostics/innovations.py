@@ -4,13 +4,15 @@ The prior's errors are correlated in space, and those of observations are taken 
 neighbours share is a lower bound on the first, and the rest an upper bound on the second.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from geoda.diagnostics.feedback import Feedback, rms
+from geoda.filters.settings import SINGLE_STATE
 from geoda.kernels.sphere import unit_vectors
 from geoda.observations.status import Status
 from geoda.prepare.keys import fingerprints
@@ -44,6 +46,14 @@ def compared(own: Feedback) -> np.ndarray:
     """The rows that met the prior. Outliers count, since a filter that is wrong rejects what shows it."""
     known = np.isfinite(own.omb + own.spread + own.observations.error)
     return np.flatnonzero(np.isin(own.status, COMPARED) & known)
+
+
+def has_members(own: Feedback, settings: Mapping[str, Any]) -> bool:
+    """Whether the prior's uncertainty is an ensemble's spread, rather than a stated background error."""
+    if "method" in settings:
+        return bool(settings["method"] != SINGLE_STATE)
+    analysis_spread = own.optional("analysis_spread")
+    return analysis_spread is not None and bool(np.isfinite(analysis_spread).any())
 
 
 def split(own: Feedback) -> Innovations | None:

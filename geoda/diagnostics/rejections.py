@@ -1,4 +1,4 @@
-"""Findings on observations that were not used, and on values that cannot be in the stated units."""
+"""Findings on observations that were not used."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,65 +8,21 @@ from scipy.special import bdtrc, ndtr
 
 from geoda.diagnostics.feedback import Feedback
 from geoda.diagnostics.finding import Finding
-from geoda.diagnostics.innovations import GROSS, compared
+from geoda.diagnostics.innovations import GROSS
 from geoda.observations.status import REASONS, Status
-from geoda.units import is_temperature
 
 _NOTABLE, _MANY = 0.02, 0.1  # shares of outliers
 _MUCH_UNUSED = 0.25
 _REMEDIES = {
     Status.FAILED_SCREEN: "Check the provider's quality flags, and the threshold that the reader applied.",
     Status.INCOMPLETE: "Look for missing values in the feedback, and state an error if the file has none.",
-    Status.OUTSIDE_WINDOW: "Check the window against the observations' times, which are in UTC.",
-    Status.OUTSIDE_TIMES: "Check the prior's times against the observations', which are in UTC.",
+    Status.OUTSIDE_WINDOW: "Check the window, which is in UTC, against the observations' times and zone.",
+    Status.OUTSIDE_TIMES: "Check the prior's times, which are in UTC, against the set's times and zone.",
     Status.OUTSIDE_GRID: "If they should be inside, check for swapped or wrongly signed coordinates.",
     Status.OUTSIDE_LEVELS: "Check the kind and the units of their vertical coordinate.",
     Status.MASKED: "Check the prior's mask, and that no member is missing there.",
     Status.NO_SPREAD: "Perturb the members there, or add a static background error (a hybrid).",
 }
-# What the values may be, and the scale and offset that would then bring them to the prior.
-_MIX_UPS = {
-    "in degrees Celsius, and taken as kelvin": (1.0, 273.15),
-    "in kelvin, and taken as degrees Celsius": (1.0, -273.15),
-    "in degrees Fahrenheit, and taken as Celsius": (1 / 1.8, -32 / 1.8),
-    "in degrees Fahrenheit, and taken as kelvin": (1 / 1.8, 273.15 - 32 / 1.8),
-    "in degrees Celsius, and taken as Fahrenheit": (1.8, 32.0),
-    **{f"{10.0**power:g} times too large": (10.0**-power, 0.0) for power in range(1, 13)},
-    **{f"{10.0**power:g} times too small": (10.0**power, 0.0) for power in range(1, 13)},
-}
-
-
-def wrong_units(own: Feedback) -> Finding | None:
-    rows = compared(own)
-    rows = rows[:: len(rows) // 5000 + 1]
-    if len(rows) < 3:
-        return None
-    value, spread = own.observations.value[rows], own.spread[rows]
-    prior, misfit = value - own.omb[rows], np.median(np.abs(own.omb[rows]))
-    if misfit <= GROSS * np.median(np.hypot(spread, own.observations.error[rows])):
-        return None
-    warm = own.observations.units is None or is_temperature(own.observations.units)
-    left = {
-        text: np.median(np.abs(value * a + b - prior)) for text, (a, b) in _MIX_UPS.items() if warm or not b
-    }
-    best, size = min(left, key=left.__getitem__), np.median(np.abs(prior))
-    # Shrinking any values brings them near a prior of about zero, so they must keep its size.
-    alike = _MIX_UPS[best][1] or 0.5 * size < np.median(np.abs(value)) * _MIX_UPS[best][0] < 2 * size
-    if left[best] < 0.15 * misfit and alike:
-        guess = f" They would fit if they were {best}."
-    elif misfit > 20 * (np.median(spread) + prior.std()) and misfit > 0.3 * size:
-        guess = ""
-    else:
-        return None
-    return Finding(
-        kind="wrong_units",
-        set=own.name,
-        severity="problem",
-        headline=f"The observations {own.name!r} are probably in other units than stated.",
-        evidence=f"Their median is {own.amount(np.median(value))} where the prior's is "
-        f"{own.amount(np.median(prior))}.{guess}",
-        advice="Check the observations' units and the column read as their value, and the prior's units.",
-    )
 
 
 def outliers(own: Feedback, settings: Mapping[str, Any]) -> Iterator[Finding]:

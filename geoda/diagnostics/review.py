@@ -12,6 +12,7 @@ from geoda.diagnostics.contrasts import Judged, relative_biases
 from geoda.diagnostics.feedback import read_feedback
 from geoda.diagnostics.finding import Finding
 from geoda.diagnostics.innovations import split
+from geoda.diagnostics.mix_ups import mix_up
 from geoda.errors import InputError
 
 
@@ -32,11 +33,11 @@ def findings(
     found: list[Finding] = []
     unbiased = []
     for own in read_feedback(feedback):
-        if units := rejections.wrong_units(own):
-            found += [units, *rejections.unused(own)]  # all else that the innovations show follows from it
-            continue
         given = recorded_settings(feedback[own.name].attrs) if settings is None else settings
-        checks = Consistency(own, parts, given) if (parts := split(own)) else None
+        if slip := mix_up(own, given):
+            found += [slip, *rejections.unused(own)]
+            continue
+        checks = Consistency(own, parts, given, len(feedback) == 1) if (parts := split(own)) else None
         its = list(checks.findings()) if checks else []
         kinds = {finding.kind for finding in its}
         found += [*its, *rejections.outliers(own, given)]

@@ -100,6 +100,34 @@ def test_the_advice_mends_the_fault():
     assert analysed(*twin(spread=0.3), inflation=inflation).findings() == []
 
 
+@pytest.mark.parametrize("bias", [-3, 2, 3])
+def test_a_lone_sets_bias_is_found_and_removing_it_helps(bias):
+    data = Path(__file__).parents[2] / "data"
+    prior = geoda.open_ensemble(data / "forecast.nc").load()
+    stations = geoda.open_observations(
+        data / "stations.csv", variable="t2m", value="temp", units="degC", error=0.5
+    )
+    stations["value"].values += bias
+    (finding,) = analysed(prior, stations, "1000 km").findings()
+    assert finding.kind == "bias"
+    assert "geoda.prepare.remove_bias" in finding.advice
+    assert analysed(prior, geoda.prepare.remove_bias(stations, prior), "1000 km").findings() == []
+
+
+def test_no_chi_squared_far_above_one_passes_without_a_word():
+    advised = 0
+    for seed in range(12):
+        case = twin(seed, members=6, count=100, spread=0.7, noise=0.4)
+        result = analysed(*case)
+        found = result.findings()
+        assert found or result.summary().chi2.item() < 2.3
+        for finding in (each for each in found if each.kind == "chi_squared"):
+            inflation = float(finding.advice.split("an inflation of ")[1].split(",")[0])
+            assert 0.6 < analysed(*case, inflation=inflation).summary().chi2.item() < 1.6
+            advised += 1
+    assert advised
+
+
 def test_of_two_sets_the_biased_one_is_named():
     prior, both = twin(common=0.3)
     good, bad = (
