@@ -13,7 +13,7 @@ from geoda.cli.method_options import CORRELATION, ERROR_CORRELATION, FILTER, INF
 from geoda.cli.options import CLUSTER, PREPARATION, PRIOR, SETS, TABLES, Group
 from geoda.cli.progress import progress
 from geoda.cli.reporting import say
-from geoda.cli.tables import print_summary
+from geoda.cli.tables import print_findings, print_summary
 from geoda.cli.wording import CommandError, wording
 from geoda.io.paths import expand_paths
 
@@ -164,7 +164,7 @@ def analyse(
     members: bool = True,
     compress: bool = False,
 ) -> None:
-    """Compute and write an analysis, showing its progress and then its table."""
+    """Compute and write an analysis, showing its progress and then its table and findings."""
     from geoda.io.writers.output import is_zarr
 
     with progress(f"Assimilating {sum(each.sizes['obs'] for each in sets):,} observations") as advance:
@@ -184,3 +184,4 @@ def analyse(
         say(f"Wrote {len(rest)} more files, up to {rest[-1]}")
     print()
     print_summary(result.summary())
+    print_findings(result.findings())

@@ -1,14 +1,16 @@
 """From flags as typed to the prior and the observation sets."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import geoda
 from geoda.cli.options import PREPARATION, PRIOR, SETS, TABLES, Group
-from geoda.cli.wording import CommandError, wording
+from geoda.cli.wording import CommandError, in_flags, wording
+from geoda.errors import GeodaWarning, collected_notes
 from geoda.io.paths import expand_paths
 
 if TYPE_CHECKING:
@@ -113,7 +115,7 @@ def set_requests(obs: Sequence[str], withheld: Sequence[str], options: Mapping[s
 
 def set_request(patterns: Sequence[str], withheld: Sequence[str], typed: Mapping[str, str]) -> SetRequest:
     """`typed` holds the set's own flags, by keyword."""
-    keywords = {keyword: _set_value(keyword, text) for keyword, text in typed.items() if text}
+    keywords = set_keywords(typed)
     if "variable" not in keywords:
         raise CommandError(
             f"say which variable of the prior {patterns[0]} observes, with --variable NAME. "
@@ -124,6 +126,11 @@ def set_request(patterns: Sequence[str], withheld: Sequence[str], typed: Mapping
         preparation = geoda.prepare.Preparation(**steps)
     held = expand_paths(withheld) if withheld else []
     return SetRequest(expand_paths(patterns), held, keywords, preparation)
+
+
+def set_keywords(typed: Mapping[str, str]) -> dict[str, Any]:
+    """A set's flags as the library takes them."""
+    return {keyword: _set_value(keyword, text) for keyword, text in typed.items() if text}
 
 
 def _set_value(keyword: str, text: str) -> Any:
@@ -153,6 +160,17 @@ def _set_value(keyword: str, text: str) -> Any:
 def open_set(request: SetRequest) -> "xr.Dataset":
     with wording(SET_FLAGS):
         return geoda.open_observations(request.files, withheld=request.withheld or None, **request.keywords)
+
+
+@contextmanager
+def remarks() -> Iterator[list[str]]:
+    """The list that receives, at the end of the block, a line for each guess made and warning given in it."""
+    lines: list[str] = []
+    with collected_notes() as notes, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GeodaWarning)
+        yield lines
+    warned = dict.fromkeys(str(each.message) for each in caught)
+    lines += [f"note: {in_flags(text)}" for text in notes] + [f"warning: {in_flags(text)}" for text in warned]
 
 
 def prepare_set(

@@ -1,43 +1,67 @@
 """`geoda inspect`: what geoda understands of a file, and what it would need to be told."""
 
-import math
 import shutil
 import sys
 import textwrap
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
-from geoda.cli.inputs import SET_FLAGS, prior_keywords
-from geoda.cli.options import PRIOR
+from geoda.cli.amounts import TypedAmounts
+from geoda.cli.inputs import SET_FLAGS, prior_keywords, set_keywords
+from geoda.cli.method import distances
+from geoda.cli.method_options import CORRELATION, STATIC
+from geoda.cli.options import PRIOR, SETS, TABLES, Group
 from geoda.cli.reporting import say
 from geoda.cli.run_tables import is_run, print_run
-from geoda.cli.wording import CommandError, in_flags, wording
+from geoda.cli.wording import CommandError, wording
 from geoda.io.paths import expand_paths, file_kind
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from geoda.cli.inspect_states import InspectedState
 
-    from geoda.grid.layout import Layout
-    from geoda.grid.model import Field
+OpenState: TypeAlias = Callable[[Sequence[Path]], "InspectedState"]
 
-_ONE_STATE = "one state"
-_ENSEMBLE = "ensemble:"
-_LEVELS_NEED = "needs:  "
+_SET = SETS.for_one_set("Observations")
+_COLUMNS = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
+_ERROR = Group("A single field", {"background_error": STATIC.flags["background_error"]})
+_CORRELATION = Group(_ERROR.title, {"cutoff": CORRELATION.flags["cutoff"]})
 
 
+@dataclass
+class _Alike:
+    """Files that have the same description, and the first of them if they are states."""
+
+    paths: list[Path]
+    lines: Sequence[str]
+    state: "InspectedState | None" = None
+
+
+@_CORRELATION
+@_ERROR
 @PRIOR
+@_COLUMNS
+@_SET
 def inspect(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="States, observations or runs.")],
     **options: Any,
 ) -> None:
-    """Tell what geoda understands of a file, and what it lacks."""
-    keywords = prior_keywords(options)
-    alike: dict[tuple[str, ...], list[Path]] = defaultdict(list)
+    """Tell what geoda understands of a file, what it guessed, and what it lacks.
+
+    The flags are those of `geoda assimilate`, so they can be tried here first.
+    """
+    from geoda.cli.inspect_states import InspectedState
+
+    open_state = partial(
+        InspectedState, keywords=prior_keywords(options), has_covariance=_has_covariance(options)
+    )
+    of_sets = set_keywords(_SET.given(options) | _COLUMNS.given(options))
+    alike: dict[tuple[str, ...], _Alike] = {}
     failures = []
 
     @contextmanager
@@ -57,43 +81,72 @@ def inspect(
                 continue
             for path in expand_paths(pattern):
                 with on_its_own():
-                    lines = _describe(path, keywords)
-                    alike[lines].append(path)
-    for lines, paths in _with_their_pressures(alike, keywords).items():
+                    lines, state = _describe(path, of_sets, open_state)
+                    alike.setdefault(tuple(lines), _Alike([], lines, state)).paths.append(path)
+    for group in _with_their_pressures(list(alike.values()), open_state):
+        paths = group.paths
         heading = paths[0] if len(paths) == 1 else f"{len(paths)} files, from {paths[0]} to {paths[-1]}"
-        if len(paths) > 1 and lines[0].startswith(_ONE_STATE) and lines in alike:
-            lines = _together(paths, lines, keywords)
-        print(heading, *map(_wrapped, lines), sep="\n", flush=True)
+        with on_its_own():
+            print(heading, *map(_wrapped, _whole(group, open_state)), sep="\n", flush=True)
     if failures:
         raise typer.Exit(1)
 
 
-def _with_their_pressures(
-    alike: dict[tuple[str, ...], list[Path]], keywords: Mapping[str, Any]
-) -> dict[tuple[str, ...], list[Path]]:
+def _has_covariance(options: Mapping[str, Any]) -> bool:
+    """Whether the flags give a single field all that it needs. Their forms are checked."""
+    errors = TypedAmounts.parse(_ERROR.flag("background_error"), options.get("background_error") or [])
+    return bool(distances(CORRELATION, CORRELATION.given(options)) and errors.entries)
+
+
+def _describe(
+    path: Path, of_sets: Mapping[str, Any], open_state: OpenState
+) -> tuple[Sequence[str], "InspectedState | None"]:
+    from geoda.cli.inspect_sets import set_lines
+
+    if path.suffix == ".toml":
+        raise CommandError(f"{path} is a configuration, which `geoda run --dry-run` checks.")
+    with wording(SET_FLAGS):
+        may_be_state = file_kind(path) in ("netcdf", "grib", "zarr")
+        if lines := set_lines(path, of_sets, insist=bool(of_sets) and not may_be_state):
+            return lines, None
+        if file_kind(path) == "text":
+            raise CommandError(
+                f"{path} is text, but no table with columns of latitude and longitude was found in it. "
+                "If it has them, name them with --latitude and --longitude; for one place, give its numbers."
+            )
+    state = open_state([path])
+    # A grid can hold observations too, but only the flags can say so.
+    is_meant = not state.layout.fields or of_sets.get("value") in state.layout.fields
+    if of_sets and is_meant and state.members == 1:
+        with wording(SET_FLAGS):
+            return set_lines(path, of_sets, insist=True) or [], None
+    return state.outline, state
+
+
+def _with_their_pressures(groups: list[_Alike], open_state: OpenState) -> list[_Alike]:
     """States as the one prior that they make, if some lack what places their levels and the rest have it."""
-    states = {lines: paths for lines, paths in alike.items() if lines[0].startswith((_ONE_STATE, _ENSEMBLE))}
-    if len(states) < 2 or not any(map(_lacks_levels, states)):
-        return alike
-    paths = [path for some in states.values() for path in some]
-    try:
-        joined = _describe_state(paths, keywords)
-    except CommandError:
-        return alike
-    others = {lines: some for lines, some in alike.items() if lines not in states}
-    return alike if _lacks_levels(joined) else {joined: paths, **others}
+    states = [group for group in groups if group.state]
+    if len(states) > 1 and any(group.state and group.state.lacks_levels for group in states):
+        paths = [path for group in states for path in group.paths]
+        with suppress(CommandError):
+            if not (joined := open_state(paths)).lacks_levels:
+                return [_Alike(paths, joined.lines()), *(group for group in groups if not group.state)]
+    return groups
 
 
-def _lacks_levels(lines: tuple[str, ...]) -> bool:
-    return any(line.lstrip().startswith(_LEVELS_NEED) for line in lines)
-
-
-def _together(paths: list[Path], each: tuple[str, ...], keywords: Mapping[str, Any]) -> tuple[str, ...]:
-    """States that look alike, as the prior that they make."""
-    try:
-        return _describe_state(paths, keywords)
-    except CommandError as error:
-        return (*each, f"note: these files do not make one ensemble: {error}")
+def _whole(group: _Alike, open_state: OpenState) -> Sequence[str]:
+    """States that look alike are described as the prior that they make, with its values."""
+    if group.state is None:
+        return group.lines
+    if len(group.paths) == 1:
+        return group.state.lines()
+    notes = [f"note: the values are those of {group.paths[0]}"]
+    if group.state.members == 1:
+        try:
+            return open_state(group.paths).lines()
+        except CommandError as error:
+            notes.append(f"note: these files do not make one ensemble: {error}")
+    return [*group.state.lines(), *notes]
 
 
 def _wrapped(line: str) -> str:
@@ -104,94 +157,3 @@ def _wrapped(line: str) -> str:
     return textwrap.fill(
         f"  {line}", width, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False
     )
-
-
-def _describe(path: Path, keywords: Mapping[str, Any]) -> tuple[str, ...]:
-    from geoda.io.observations import describe_observations
-
-    if path.suffix == ".toml":
-        raise CommandError(f"{path} is a configuration, which `geoda run --dry-run` checks.")
-    with wording(SET_FLAGS):
-        if (description := describe_observations(path)) is not None:
-            return tuple(in_flags(description).splitlines())
-        if file_kind(path) == "text":
-            raise CommandError(
-                f"{path} is text, but no table with columns of latitude and longitude was found in it. "
-                "If it has them, `geoda assimilate` takes their names with --latitude and --longitude."
-            )
-    return _describe_state([path], keywords)
-
-
-def _describe_state(paths: list[Path], keywords: Mapping[str, Any]) -> tuple[str, ...]:
-    from geoda.grid.layout import describe
-    from geoda.io.states.ensembles import open_state
-
-    with wording(PRIOR.spellings()), open_state(paths, **keywords) as state:
-        return tuple(_state_lines(state, describe(state)))
-
-
-def _state_lines(state: "xr.Dataset", layout: "Layout") -> Iterator[str]:
-    members = state.sizes[layout.member_dim] if layout.member_dim else 1
-    if members > 1:
-        yield f"{_ENSEMBLE} {members} members along {layout.member_dim!r}"
-    else:
-        sizes = ", ".join(f"{dim} ({size})" for dim, size in state.sizes.items()) or "none"
-        yield f"{_ONE_STATE}, with the dimensions {sizes}"
-        yield (
-            "needs: one such file per member, or --member-dim to name the dimension of the members; "
-            "as a single field, --background-error and --correlation; or `geoda perturb` to make members"
-        )
-
-    dialects = layout.catalogue.dialects
-    if dialects:
-        yield f"read as: {', '.join(dialect.name for dialect in dialects)}"
-
-    alike = defaultdict(list)
-    for field in layout.fields.values():
-        alike[tuple(_field_lines(field, is_ensemble=members > 1))].append(field)
-    for lines, fields in alike.items():
-        yield ", ".join([f"{field.name} [{field.units or 'no units'}]" for field in fields])
-        yield from (f"  {line}" for line in lines)
-    for name in layout.fields:
-        yield from (f"note: {name} is {remark}" for each in dialects if (remark := each.remark(str(name))))
-    observable = [field for field in layout.fields.values() if not field.defines_coordinate]
-    if unlabelled := [field.name for field in observable if not field.units]:
-        yield f"needs, to observe {', '.join(unlabelled)}: --prior-units NAME=UNITS"
-
-    yield from _unplaced_lines(state, layout)
-
-
-def _unplaced_lines(state: "xr.Dataset", layout: "Layout") -> Iterator[str]:
-    """Reasons for what could be a field; bounds, coefficients and labels are only listed."""
-    from geoda.grid.layout import A_COORDINATE
-
-    columns = min((math.prod(field.horizontal.shape) for field in layout.fields.values()), default=2)
-    reasons: dict[str, list[str]] = defaultdict(list)
-    others: list[str] = []
-    for name, reason in layout.unplaced.items():
-        variable = state.variables[name]
-        could_be_field = variable.dtype.kind in "fiu" and variable.size >= columns and reason != A_COORDINATE
-        (reasons[reason] if could_be_field else others).append(name)
-    for reason, names in reasons.items():
-        yield f"not on a grid: {', '.join(names)}"
-        yield f"  {in_flags(reason)}"
-    if others:
-        yield f"other variables, kept as they are: {', '.join(others)}"
-
-
-def _field_lines(field: "Field", *, is_ensemble: bool) -> Iterator[str]:
-    yield f"grid:   {field.horizontal.summary()}"
-    if field.vertical:
-        yield f"levels: {field.vertical.summary}"
-        if not field.vertical.levels and field.vertical.advice:
-            yield f"{_LEVELS_NEED}{in_flags(field.vertical.advice)}"
-    if field.time:
-        yield f"time:   {in_flags(field.time.summary())}"
-    if field.wet:
-        yield f"land:   where {field.wet.name!r} is zero"
-    if field.other_dims:
-        yield f"also:   {', '.join(field.other_dims)}"
-    if field.defines_coordinate:
-        yield "not updated: defines a coordinate or the model's grid"
-    elif is_ensemble and field.member_dim is None:
-        yield "not updated: has no members"

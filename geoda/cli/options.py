@@ -98,6 +98,7 @@ SETS = Group(
         "variable": _per_set("NAME", "The prior's variable that is observed. Required."),
         "value": _per_set("NAME", "The file's column or variable, where there is a choice."),
         "units": _per_set("UNITS", "What the values are in, if the file does not say."),
+        "standard_name": _per_set("NAME", "What they measure, in CF's words, if the file does not say."),
         "error": _per_set("ERROR", "One standard deviation, in those units or like 15ppb, or a column."),
         "axes": _per_set(
             "earth|grid", "Whether a wind or current is eastward or northward, or along the grid."
@@ -108,17 +109,18 @@ SETS = Group(
 )
 
 TABLES = Group(
-    "Columns of text tables and NetCDF files, where they leave it unclear (per set, as above)",
+    "Position, time and spelling, where a file leaves them unclear (per set, as above)",
     {
-        "latitude": _per_set("COLUMN", "Latitudes."),
-        "longitude": _per_set("COLUMN", "Longitudes."),
+        "latitude": _per_set("COLUMN|NUMBER", "Latitudes, or one for all."),
+        "longitude": _per_set("COLUMN|NUMBER", "Longitudes, or one for all."),
         "time": _per_set("COLUMN[,...]", "Times, or 'none' to ignore them."),
-        "pressure": _per_set("COLUMN", "Pressures."),
-        "altitude": _per_set("COLUMN", "Heights above sea level."),
-        "height": _per_set("COLUMN", "Heights above ground."),
-        "depth": _per_set("COLUMN", "Depths."),
+        "pressure": _per_set("COLUMN|NUMBER", "Pressures, or one for all."),
+        "altitude": _per_set("COLUMN|NUMBER", "Heights above sea level, or one for all."),
+        "height": _per_set("COLUMN|NUMBER", "Heights above ground, or one for all."),
+        "depth": _per_set("COLUMN|NUMBER", "Depths, or one for all."),
         "level_index": _per_set("COLUMN|NUMBER", "Fractional indices of the prior's levels, or one for all."),
         "vertical_units": _per_set("UNITS", "The units of that column, such as hPa."),
+        "sheet": _per_set("NAME", "A workbook's sheet."),
         "encoding": _per_set("NAME", "Such as cp1250."),
         "separator": _per_set("CHARACTER", "Between columns."),
         "decimal": _per_set("CHARACTER", "The decimal mark."),

@@ -13,7 +13,7 @@ from geoda.io.paths import expand_paths
 
 _SET = SETS.for_one_set("Observations")
 _STEPS = PREPARATION.for_one_set("Preparation, in this order")
-_COLUMNS = TABLES.for_one_set("Columns of text tables and NetCDF files, where they leave it unclear")
+_COLUMNS = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
 
 
 @PRIOR

@@ -1,11 +1,17 @@
 """The tables that commands print. Nothing in them is cut short, however narrow the terminal."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from geoda.cli.options import TABLES
+from geoda.cli.wording import in_flags, wording
+
 if TYPE_CHECKING:
     import xarray as xr
+
+    from geoda.diagnostics import Finding
 
 _SCORES = {
     "O-B mean": "omb_mean",
@@ -54,6 +60,18 @@ def print_summary(summary: "xr.Dataset") -> None:
     if summary["n_withheld"].any():
         rows += scores(_WITHHELD_SCORES)
     print_table(["", *map(str, summary["set"].values)], rows)
+
+
+def print_findings(findings: Sequence["Finding"]) -> None:
+    """A paragraph for each finding, with its advice in flags."""
+    for finding in findings:
+        with wording(TABLES.spellings()):
+            paragraphs = (finding.evidence, in_flags(finding.advice))
+        print(f"\n{finding.severity.capitalize()}: {finding.headline}")
+        for text in paragraphs:
+            print(textwrap.indent(textwrap.fill(text, 108, break_on_hyphens=False), "  "))
+    if not findings:
+        print("\nThe checks of the innovations found no problem.")
 
 
 def figure(value: float) -> str:
