@@ -17,7 +17,8 @@ _SPELLINGS = {
     typed: meant
     for meant, spellings in {
         "1": "-|none|unitless|dimensionless|fraction|(0 - 1)|0-1|0..1|1/1",
-        "1e-3": "psu|pss|pss-78|pss78|practical salinity units|practical_salinity_units|‰|permil|permille",
+        "1e-3": "psu|pss|pss-78|pss78|practical salinity units|practical_salinity_units|‰|permil|permille"
+        "|parts per thousand|ppth|o/oo|0/00|p.s.u.",
         "%": "%rh|% rh|per cent|pct",
         "W m-2": "wm-2|w/m2|w m-2",
         "kg m-2": "kgm-2",
@@ -36,6 +37,8 @@ _SPELLINGS = {
         "mile h-1": "mph",
         "m": "m|masl|m asl|m a.s.l.|magl|m agl|m a.g.l.|m amsl|m msl|mamsl|m ü. m.|m ü. nn",
         "molecule cm-2": "molec/cm2|molec/cm^2|molec cm-2|molec.cm-2|molec. cm-2|molec./cm2",
+        "ug m-3": "ug/m3|ugm-3|ug m-3|ug/m^3|ug/m**3|micrograms/cubic meter|micrograms per cubic meter",
+        "molecule cm-3": "molec/cm3|molec/cm^3|molec cm-3|molec.cm-3",
         "hPa": "h pa",
         "DU": "du|dobson unit|dobson units",
     }.items()
@@ -52,6 +55,16 @@ _CASE_MATTERS = {"dB", "fT", "kN", "kT", "MB"}
 _TEMPERATURE = re.compile(
     r"(?:°|o(?=[cf])|deg(?:ree)?s?\.?)?[ _]*(?:(?P<degC>c|celsius|celcius|centigrade)|(?P<degF>f|fahrenheit)"
     r"|(?P<K>k|kelvins?))",
+    re.IGNORECASE,
+)
+_FACTOR = r"(?P<factor>1/10+|\d*\.?\d+(?:e-?\d+)?|(?:tenths?|hundredths?)(?: of(?: a)?)?)"
+_SCALED = re.compile(
+    rf"{_FACTOR}(?: ?\* ?| ?)(?P<unit>[^\d\s*].*)|(?P<divided>.+?) ?/ ?(?P<by>10+)", re.IGNORECASE
+)
+# Words that say what is measured, and leave the unit as it is. LC is the US EPA's "local conditions".
+_REMARK = re.compile(
+    r"(?<=[mn])[ _]?\(?(?:of )?(?:(?:liquid )?water(?:[ _]equivalent)?|w\.? ?e\.?(?:q\.?)?|lwe|swe)\)?"
+    r"(?= |/|$)|(?<=3) \(?LC\)?$",
     re.IGNORECASE,
 )
 _RATE = re.compile(r"(.+?) ?(/.+| [A-Za-z]+(?:\^|\*\*)?-1)")
@@ -219,11 +232,15 @@ def _without_rounding_noise(number: float) -> float:
 @lru_cache(maxsize=1024)
 def _parse(typed: str) -> _Parsed | None:
     text = " ".join(typed.translate(_TYPOGRAPHY).split()).strip("[]")
-    air, text = None, _PER_AIR.sub(r"\1-1 \2", text)
+    air, text = None, _REMARK.sub("", _PER_AIR.sub(r"\1-1 \2", text))
     if qualifier := _AIR.search(text):
         text, air = text[: qualifier.start()], "dry" if qualifier[1].lower() == "dry" else "wet"
     if temperature := _TEMPERATURE.fullmatch(text):
         spelling = str(temperature.lastgroup)
+    elif scaled := _scaled_temperature(text):
+        return scaled
+    elif re.search(r"(?i)(°|deg\w* ?|\b)[cf] ?[*x×] ?10+$", text):
+        return None  # UDUNITS reads tens of degrees, where people mean degrees times ten
     else:
         spelling = _SPELLINGS.get(text.lower()) or _respelled_product(text)
     unit = _udunits(spelling)
@@ -233,7 +250,21 @@ def _parse(typed: str) -> _Parsed | None:
     return _Parsed(spelling, unit, "salinity" if salinity else _ratio_of(spelling, unit), air)
 
 
+def _scaled_temperature(text: str) -> _Parsed | None:
+    """Such as tenths of a degree Celsius, whose zero UDUNITS would move to absolute zero."""
+    scaled = _SCALED.fullmatch(text)
+    temperature = scaled and _TEMPERATURE.fullmatch(scaled["unit"] or scaled["divided"])
+    if not scaled or not temperature:
+        return None
+    typed = (scaled["factor"] or f"1/{scaled['by']}").lower()
+    factor = {"t": 0.1, "h": 0.01}.get(typed[0]) or (1 / float(typed[2:]) if "/" in typed else float(typed))
+    degree, zero = {"K": (1, 0), "degC": (1, 273.15), "degF": (5 / 9, 459.67)}[str(temperature.lastgroup)]
+    unit = _udunits(f"({factor * degree!r} K) @ {zero / factor!r}") if factor else None
+    return None if unit is None else _Parsed(f"{factor:g} {temperature.lastgroup}", unit, None, None)
+
+
 def _respelled_product(text: str) -> str:
+    text = re.sub(r"(?i)^tenths? of (an? )?", "0.1 ", text)
     if (rate := _RATE.fullmatch(text)) and (temperature := _TEMPERATURE.fullmatch(rate[1])):
         text = f"{temperature.lastgroup}{rate[2]}"
     # UDUNITS reads K/100 m as (K/100) m.

@@ -65,10 +65,10 @@ def scattered(prior, variable, count, *, seed=1, **columns):
     return points(variable, within("lat"), within("lon"), **columns)
 
 
-def hybrid_state(*, members=6, levels=9, seed=0):
+def hybrid_state(*, members=6, levels=9, seed=0, lid=0.02):
     """`ch4` on CF hybrid levels, top first; each member has its own surface pressure."""
     rng = np.random.default_rng(seed)
-    eta = np.linspace(0.02, 1, levels + 1)
+    eta = np.linspace(lid, 1, levels + 1)
     b, a = eta**2, 1e5 * (eta - eta**2)
     result = state(members=members).drop_dims("level").drop_vars("t2m")
     shape = members, result.sizes["lat"], result.sizes["lon"]

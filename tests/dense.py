@@ -44,9 +44,13 @@ def letkf(x, hx, y, error, taper_at, inflation=1.0):
     return analysis
 
 
-def layer_means(values, edges, bounds):
-    """The mean of a step function between `edges` over each layer of `bounds`; both rise."""
-    edges = np.concatenate([[-np.inf], edges[1:-1], [np.inf]])
+def layer_means(values, edges, bounds, prior=None):
+    """The mean of a step function between `edges` over each layer of `bounds`; both rise.
+
+    Before the first edge it is each layer's `prior`, or without one the first value.
+    """
+    above = 0 if prior is None else prior * np.diff(np.minimum(bounds, edges[0]))
+    edges = np.concatenate([[-np.inf if prior is None else edges[0]], edges[1:-1], [np.inf]])
     upper = np.maximum(bounds[:-1, None], edges[:-1])
     lower = np.minimum(bounds[1:, None], edges[1:])
-    return np.maximum(lower - upper, 0) @ values / np.diff(bounds)
+    return (above + np.maximum(lower - upper, 0) @ values) / np.diff(bounds)

@@ -52,6 +52,37 @@ class Setup:
     complete: np.ndarray  # (obs,) False where a record lacks something that the operator needs
 
 
+@dataclass(frozen=True)
+class Step:
+    """A function of values at the observations. It travels with the operator, so it must pickle."""
+
+    function: Callable[..., np.ndarray]
+    arguments: tuple["Value", ...]
+
+    def evaluate(self, read: Callable[[str], np.ndarray]) -> np.ndarray:
+        """`read` gives the array that a name stands for. What the equations cannot give is NaN."""
+        with np.errstate(all="ignore"):
+            arguments = (
+                each.evaluate(read)
+                if isinstance(each, Step)
+                else read(each)
+                if isinstance(each, str)
+                else each
+                for each in self.arguments
+            )
+            result = self.function(*arguments)
+        return np.where(np.isinf(result), np.nan, result)
+
+    def names(self) -> set[str]:
+        """The roles and records that it reads."""
+        inner = (each.names() for each in self.arguments if isinstance(each, Step))
+        return {each for each in self.arguments if isinstance(each, str)}.union(*inner)
+
+
+# A step, a number, or the name of a role among the formulas or of a column among the records.
+Value = Step | str | float
+
+
 class Combination(NamedTuple):
     """H as a function of several sampled variables, each (observation, member)."""
 

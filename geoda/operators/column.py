@@ -1,5 +1,6 @@
 """A column retrieval: y = y_a + Σ h a (x - x_a), or that in logarithms, with x the model on its grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from geoda.operators.base import (
     Operator,
     Records,
     Setup,
+    Step,
     followed_by,
     log_pressure,
 )
@@ -31,15 +33,30 @@ class ColumnOperator(Operator):
     on_layers: bool
     log_base: float | None
     log_value: bool
+    step: Step | None = None
     kind: str | None = "pressure"
 
     def apply(self, profiles: Profiles, records: Records) -> tuple[np.ndarray, np.ndarray]:
-        values, gains, constant = profiles["values"], records["gains"], records["constant"][:, None]
+        def read(name: str) -> np.ndarray:
+            return profiles[name] if name in profiles else records[name][:, None, None]
+
+        values = np.ascontiguousarray(self.step.evaluate(read)) if self.step else profiles["values"]
+        gains, constant = records["gains"], records["constant"][:, None]
         extend_ends(values)
         beyond = np.zeros(len(values), bool)
+        # Where the retrieval's layers or levels lie in the model: its edges, or fractional levels.
+        if self.on_layers:
+            values, where = _with_edges(values, profiles)
+        else:
+            where = _level_index(values, profiles, records)
         if self.log_base is None:
-            return constant + self.scale * self._weighted_sum(values, profiles, records), beyond
-        model = self._on_retrieval_grid(values, profiles, records) * self.scale + self.offset
+            total = constant + self.scale * self._weighted_sum(values, where, records)
+            for layer, change in self._above_the_lid(values, where, profiles, records):
+                total = total + np.where(gains[:, layer, None] == 0, 0.0, gains[:, layer, None] * change)
+            return total, beyond
+        model = self._on_retrieval_grid(values, where, records) * self.scale + self.offset
+        for layer, change in self._above_the_lid(values, where, profiles, records):
+            model[:, layer] += change
         total = constant
         for layer in range(gains.shape[1]):
             term = gains[:, layer, None] * _logarithm(model[:, layer], self.log_base)
@@ -51,17 +68,45 @@ class ColumnOperator(Operator):
         centres = (pressures[:, 1:] + pressures[:, :-1]) / 2 if self.on_layers else pressures
         return Footprint(centres, np.abs(records.get("sensitivity", records["gains"])))
 
-    def _weighted_sum(self, values: np.ndarray, profiles: Profiles, records: Records) -> np.ndarray:
+    def _weighted_sum(self, values: np.ndarray, where: np.ndarray, records: Records) -> np.ndarray:
         if self.on_layers:
-            return sum_of_layer_means(*_with_edges(values, profiles), records["pressures"], records["gains"])
-        return sum_at_levels(values, _level_index(values, profiles, records), records["gains"])
+            return sum_of_layer_means(values, where, records["pressures"], records["gains"])
+        return sum_at_levels(values, where, records["gains"])
 
-    def _on_retrieval_grid(self, values: np.ndarray, profiles: Profiles, records: Records) -> np.ndarray:
+    def _on_retrieval_grid(self, values: np.ndarray, where: np.ndarray, records: Records) -> np.ndarray:
         if self.on_layers:
-            return layer_means(*_with_edges(values, profiles), records["pressures"])
-        index, ones = _level_index(values, profiles, records), np.ones((len(values), 1))
-        levels = [sum_at_levels(values, index[:, [level]].copy(), ones) for level in range(index.shape[1])]
-        return np.stack(levels, axis=1)
+            return layer_means(values, where, records["pressures"])
+        return np.stack([_at_level(values, where, level) for level in range(where.shape[1])], axis=1)
+
+    def _above_the_lid(
+        self, values: np.ndarray, where: np.ndarray, profiles: Profiles, records: Records
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each layer or level above the model, and its change (observation, member) as the prior fills it.
+
+        Until then it holds the model's top layer, extended to space.
+        """
+        pressures = records["pressures"]
+        if self.on_layers:
+            lid = np.minimum(where[:, 0], where[:, -1])
+            top = np.where(where[:, 0] < where[:, -1], values[:, 0], values[:, -1])
+        else:
+            lid = profiles["lid"][:, 0] * (1 - 1e-6)  # a level on the lid is within, in single precision too
+        for layer in range(records["gains"].shape[1]):
+            upper, prior = pressures[:, layer, None], records["prior"][:, layer, None]
+            if not (above := upper < lid).any():
+                return
+            if self.on_layers:
+                share = np.minimum(
+                    (lid - upper) / np.maximum(pressures[:, layer + 1, None] - upper, 1e-30), 1
+                )
+            else:
+                share, top = np.ones(()), _at_level(values, where, layer)
+            change = share * (prior - (top * self.scale + self.offset))
+            yield layer, np.where(above & ~np.isnan(prior), change, 0.0)
+
+
+def _at_level(values: np.ndarray, index: np.ndarray, level: int) -> np.ndarray:
+    return sum_at_levels(values, index[:, [level]].copy(), np.ones((len(values), 1)))
 
 
 def _with_edges(values: np.ndarray, profiles: Profiles) -> tuple[np.ndarray, np.ndarray]:
@@ -95,12 +140,14 @@ def column_setup(
             f"The column retrievals {observations.name!r} need profiles in pressure, but {field.name!r} "
             f"{found}. {axis.advice if axis else 'Check variable=.'}".strip()
         )
-    formulas = {"values": quantity.values}
+    formulas = {"values": quantity.values, **quantity.ancillaries}
     if retrieval.pressure_bounds is None:
         formulas["coordinate"] = followed_by(axis.levels["pressure"], log_pressure)
+        formulas["lid"] = followed_by(axis.edges.get("pressure") or axis.levels["pressure"], _lowest)
     else:
         formulas["edges"] = axis.edges.get("pressure") or followed_by(axis.levels["pressure"], _halfway)
     records, complete = retrieval_records(retrieval, quantity.offset)
+    records |= quantity.records
     if soundings := observations.soundings:
         # Whitening mixes the levels of a sounding, so they must share one vertical taper.
         order = np.lexsort((soundings.layer, soundings.number))
@@ -110,13 +157,17 @@ def column_setup(
         records["sensitivity"] = shared[soundings.number]
     on_layers = retrieval.pressure_bounds is not None
     operator = ColumnOperator(
-        quantity.scale, quantity.offset, on_layers, retrieval.log_base, retrieval.log_value
+        quantity.scale, quantity.offset, on_layers, retrieval.log_base, retrieval.log_value, quantity.step
     )
     return Setup(operator, formulas, records, complete)
 
 
+def _lowest(pressures: np.ndarray) -> np.ndarray:
+    return np.fmin.reduce(pressures, axis=2, keepdims=True)
+
+
 def _halfway(levels: np.ndarray) -> np.ndarray:
-    # The outer edges do not matter, since the end layers are extended.
+    """Edges for a model that gives none. It ends at its outermost levels."""
     inner = (levels[:, :, 1:] + levels[:, :, :-1]) / 2
     return np.concatenate([levels[:, :, :1], inner, levels[:, :, -1:]], axis=2)
 
@@ -142,7 +193,12 @@ def retrieval_records(retrieval: Retrieval, offset: float = 0.0) -> tuple[Record
     if retrieval.pressure_bounds is not None:
         placed = placed[:, 1:] & placed[:, :-1] & (pressures[:, 1:] > pressures[:, :-1])
     complete = np.isfinite(constant) & (placed | padding).all(axis=1) & ~padding.all(axis=1)
-    return {"pressures": pressures, "gains": gains, "constant": constant}, complete
+    # A prior of zero throughout is one that the provider did not give, and cannot stand in for anything.
+    profile = retrieval.prior_profile
+    if (unknown := ~(np.abs(profile) > 0).any(axis=1)).any():
+        profile = np.where(unknown[:, None], np.nan, profile)
+    records = {"pressures": pressures, "gains": gains, "constant": constant}
+    return records | {"prior": _reversed_where(surface_first, profile)}, complete
 
 
 def _reversed_where(rows: np.ndarray, values: np.ndarray) -> np.ndarray:

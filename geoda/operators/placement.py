@@ -15,12 +15,16 @@ from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Records, Setup, values_of
 from geoda.operators.column import column_setup
 from geoda.operators.functions import Functions, bind_function
-from geoda.operators.mismatches import refuse_relative_humidity
 from geoda.operators.point import point_setup
-from geoda.operators.quantities import Quantity, observed_quantity
-from geoda.operators.rotation import rotation_for
+from geoda.operators.quantities import (
+    Quantity,
+    computed_turn,
+    observed_quantity,
+    observed_turn,
+    stored_quantity,
+)
+from geoda.operators.rotation import rotation_for, with_rotated_arguments
 from geoda.operators.supplied import stand_in, supplied_setup
-from geoda.units import turn
 
 # Times that went through float days or hours are this far from the round time that was meant.
 _SAME_TIME_SECONDS = 1e-3
@@ -40,12 +44,9 @@ class PlacedSet:
 
 def place(observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions) -> PlacedSet:
     placed = _placed(observations, state, layout, functions)
-    name = observations.variable
-    full = turn(observations.units, observations.dataset.variables["value"].attrs.get("standard_name"), name)
-    if not full and name in layout.fields and name not in functions:
-        units = observations.units or layout.fields[name].units
-        full = turn(units, layout.catalogue.text(name, "standard_name"), name)
-    return replace(placed, turn=full)
+    if observations.variable not in functions and "simulated" not in observations.dataset.variables:
+        return replace(placed, turn=observed_turn(observations, placed.field))
+    return replace(placed, turn=computed_turn(observations))
 
 
 def _placed(
@@ -69,14 +70,14 @@ def _placed(
                 "kernel or their own H(x). Add what they observe to the state as a variable."
             )
         fields, combination = bind_function(functions[observations.variable], observations, layout)
-        first, *further = (placed_on(each, Quantity(values_of(each, state))) for each in fields)
+        fields, combination = with_rotated_arguments(observations, fields, combination, layout)
+        first, *further = (placed_on(each, stored_quantity(each, state)) for each in fields)
         return _combined(first, further, combination)
     if "simulated" in observations.dataset.variables:
         field, points = stand_in(observations, layout)
         placing = point_setup(points, field, Quantity(values_of(field, state)))
         return _located(points, field, layout, supplied_setup(placing, points, state, str(layout.member_dim)))
     placed = placed_on(layout.field(observations.variable))
-    refuse_relative_humidity(observations, placed.field)
     stencil = Stencil(placed.stencil["columns"], placed.stencil["weights"], placed.status == 0)
     if rotation := rotation_for(observations, placed.field, layout, stencil):
         return _combined(placed, [placed_on(rotation.partner)], rotation.combination)
@@ -104,12 +105,19 @@ def _located(observations: ObservationSet, field: Field, layout: Layout, setup: 
     flag(status, ~inside, Status.OUTSIDE_GRID)
     flag(status, across_a_fold(layout, field, Stencil(columns, weights, inside)), Status.MASKED)
 
+    if field.holds_classes:  # which have no average, so the nearest stands
+        weights, time_weights = _all_on_the_heaviest(weights), _all_on_the_heaviest(time_weights)
+        times = np.where(time_weights > 0, times, times[:, ::-1])
     # A corner without weight must not make an observation wait for another tile.
     if not (weights > 0).all():
         heaviest = np.take_along_axis(columns, weights.argmax(axis=1)[:, None], axis=1)
         columns = np.where(weights > 0, columns, heaviest)
     stencil = {"columns": columns, "weights": weights, "times": times, "time_weights": time_weights}
     return PlacedSet(observations, field, setup, stencil, status)
+
+
+def _all_on_the_heaviest(weights: np.ndarray) -> np.ndarray:
+    return 1.0 * ((np.arange(weights.shape[1]) == weights.argmax(axis=1)[:, None]) & (weights > 0))
 
 
 def _of_any_field(emptied: ObservationSet, layout: Layout) -> ObservationSet:

@@ -1,6 +1,7 @@
 """The state's value at a point."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from geoda.operators.base import (
     Operator,
     Records,
     Setup,
+    Step,
     followed_by,
     log_pressure,
 )
@@ -31,14 +33,27 @@ class PointOperator(Operator):
     levels: int
     scale: float
     offset: float
+    step: Step | None = None
+    out_of_reach: Step | None = None
+    holds_classes: bool = False
     needs_few_levels = True
 
     def apply(self, profiles: Profiles, records: Records) -> tuple[np.ndarray, np.ndarray]:
         if self.levels == 1:
-            values, beyond = profiles["values"][:, 0], self._off_the_only_level(profiles, records)
+            index, beyond = None, self._off_the_only_level(profiles, records)
         else:
             index, beyond = self._level_index(profiles, records)
-            values = _at_levels(profiles, index, self.levels)
+            index = np.round(index) if self.holds_classes else index
+
+        @cache
+        def read(name: str) -> np.ndarray:
+            if name not in profiles:
+                return records[name][:, None]
+            return profiles[name][:, 0] if index is None else _at_levels(profiles, name, index, self.levels)
+
+        values = self.step.evaluate(read) if self.step else read("values")
+        if self.out_of_reach:
+            beyond = beyond | self.out_of_reach.evaluate(read).any(axis=1)
         values[beyond] = np.nan
         return values * self.scale + self.offset, beyond
 
@@ -86,12 +101,12 @@ class PointOperator(Operator):
         return np.clip(index, first, last), np.asarray(beyond.any(axis=1))
 
 
-def _at_levels(profiles: Profiles, index: np.ndarray, levels: int) -> np.ndarray:
+def _at_levels(profiles: Profiles, role: str, index: np.ndarray, levels: int) -> np.ndarray:
     """Interpolates only the levels that some member needs."""
     lowest, highest = (np.fmax(end.reduce(index, axis=1), 0).astype(np.int64) for end in (np.fmin, np.fmax))
     count = min(int((highest - lowest).max()) + 2, levels)
     first = np.minimum(lowest, levels - count)
-    values = profiles.some_levels("values", first, count)
+    values = profiles.some_levels(role, first, count)
     return sum_at_levels(values, (index - first[:, None])[:, None], np.ones((len(index), 1)))
 
 
@@ -105,7 +120,7 @@ def point_setup(observations: ObservationSet, field: Field, quantity: Quantity) 
     levels = field.vertical.size if field.vertical else 1
     kind: str | None = observations.vertical_kind
     vertical = observations.vertical
-    formulas = {"values": quantity.values}
+    formulas = {"values": quantity.values, **quantity.ancillaries}
     if field.vertical is not None:
         kind, vertical = _in_terms_of(field.vertical, observations)
         formulas |= _vertical_formulas(observations, kind, field.name, field.vertical)
@@ -114,8 +129,16 @@ def point_setup(observations: ObservationSet, field: Field, quantity: Quantity) 
     if vertical is None:
         vertical = np.full(observations.size, np.nan)
     complete = np.isfinite(vertical) | (levels == 1)
-    operator = PointOperator(kind, levels, quantity.scale, quantity.offset)
-    return Setup(operator, formulas, {"vertical": vertical}, complete)
+    operator = PointOperator(
+        kind,
+        levels,
+        quantity.scale,
+        quantity.offset,
+        quantity.step,
+        quantity.out_of_reach,
+        field.holds_classes,
+    )
+    return Setup(operator, formulas, {"vertical": vertical, **quantity.records}, complete)
 
 
 def _in_terms_of(axis: VerticalAxis, observations: ObservationSet) -> tuple[str | None, np.ndarray | None]:

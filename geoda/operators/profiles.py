@@ -83,6 +83,9 @@ class Profiles:
         return self.some_levels(role, np.zeros(len(self.weights), np.int64), self.sources[role].levels)
 
     def some_levels(self, role: str, first: np.ndarray, count: int) -> np.ndarray:
+        """(observation, count, member or 1), from each observation's level `first` on."""
+        if role in self.uniform:
+            return self.uniform[role][0][first[:, None] + np.arange(count)]
         return self.sources[role].interpolate(
             self.batch, Request(self.weights, self.time_weights, first, count)
         )

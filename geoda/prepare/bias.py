@@ -4,8 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoda.directions import nearest
 from geoda.errors import warn
+from geoda.grid.layout import describe
 from geoda.operators.functions import Functions
+from geoda.operators.quantities import computed_turn, observed_turn
+from geoda.prepare.groups import Groups
 from geoda.prepare.keys import group_numbers
 from geoda.prepare.records import Names, Records, as_names
 from geoda.prepare.settings import whole_number
@@ -44,9 +48,18 @@ def debiased(
     """`step` is the pipeline's keyword for `by`, with which its other keywords start."""
     names = as_names(by) + ["layer_index"] * records.has_soundings
     group = group_numbers(np.zeros(records.size), *records.labels(names, step or "by"))
-    innovation = records.set.value - mean_observed(state, records.dataset, operators)
+    records.refuse_classes(f"bias; leave out {step or 'remove_bias'}{'=' if step else ''}")
+    is_own = records.set.variable in (operators or ()) or "simulated" in records.dataset.variables
+    turn = (
+        computed_turn(records.set)
+        if is_own
+        else observed_turn(records.set, describe(state).fields.get(records.set.variable))
+    )
+    innovation = records.set.value - mean_observed(state, records.dataset, operators, turn)
 
     rows = np.flatnonzero(records.active & np.isfinite(innovation))
+    if turn and rows.size:
+        innovation[rows] = _unwrapped(innovation[rows], group[rows], turn)
     gross = _gross(innovation[rows], records.set.error[rows], group[rows])
     rows = rows[~gross]
     rows = rows[np.argsort(innovation[rows])]  # one order of summation
@@ -56,6 +69,9 @@ def debiased(
         enough, np.bincount(group[rows], innovation[rows], len(count)) / np.maximum(count, 1), 0
     )
     records.subtract("bias_offset", offset[group], "estimated bias, subtracted from the value")
+    if turn:
+        middle = 0.0 if (records.set.value < 0).any() else turn / 2
+        records.replace("value", nearest(records.dataset["value"].values, middle, turn))
 
     if not enough.any():
         warn(
@@ -74,6 +90,14 @@ def debiased(
             else ""
         )
     )
+
+
+def _unwrapped(innovation: np.ndarray, group: np.ndarray, turn: float) -> np.ndarray:
+    """Each within half a turn of its group's mean, so that a vane mounted backwards has a bias too."""
+    order = np.argsort(innovation)  # one order of summation
+    number = np.unique(group, return_inverse=True)[1]
+    means = Groups(order, number[order])
+    return nearest(innovation, means.mean_direction(innovation[means.rows], turn, True)[number], turn)
 
 
 def _gross(innovation: np.ndarray, error: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ def drop_duplicates(observations: xr.Dataset) -> xr.Dataset:
     records = Records(observations)
     present = records.dataset.variables
     numbers = [records.columns.numbers(n) for n in ("value", "layer_index", *VERTICAL_UNITS) if n in present]
+    if records.turn:  # north is both 0 and 360
+        numbers[0] = numbers[0] % records.turn
     numbers += [
         records.columns.profiles(name) for name in ("averaging_kernel", "simulated") if name in present
     ]

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from geoda.directions import nearest
+
 
 class Groups:
     """`rows` lists the members group by group. Methods take arrays in that order: `column[groups.rows]`."""
@@ -23,6 +25,17 @@ class Groups:
         first = values[self.starts].astype(np.float64)
         with np.errstate(invalid="ignore"):
             return first + (self.sum(values - first[self.number]).T / self.count).T
+
+    def mean_direction(self, values: np.ndarray, turn: float, signed: bool) -> np.ndarray:
+        """The mean of the members, each taken within half a turn of the mean of their unit vectors.
+
+        It lies within half a turn of zero if `signed`, and otherwise from zero to a full turn.
+        """
+        angle = values * (2 * np.pi / turn)
+        centre = np.arctan2(self.sum(np.sin(angle)), self.sum(np.cos(angle))) * (turn / (2 * np.pi))
+        first = values[self.starts]
+        mean = self.mean(nearest(values, nearest(centre, first, turn)[self.number], turn))
+        return nearest(mean, 0.0 if signed else turn / 2, turn)
 
     def mean_of_known(self, values: np.ndarray) -> np.ndarray:
         known = self.sum(~np.isnan(values))

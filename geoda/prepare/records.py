@@ -12,7 +12,9 @@ from geoda.observations.columns import Columns, converted
 from geoda.observations.metadata import labelled
 from geoda.observations.table import read_set
 from geoda.operators.column import retrieval_records
+from geoda.operators.quantities import observed_turn
 from geoda.prepare.keys import fingerprints, group_numbers, place_keys
+from geoda.units import is_categorical
 
 Names = str | Sequence[str] | None
 _PACKING = ("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "actual_range")
@@ -22,8 +24,7 @@ class Records:
     """A checked set. `dataset` is a shallow copy, in which a step may replace columns."""
 
     def __init__(self, observations: xr.Dataset) -> None:
-        Columns(observations)
-        dataset = observations.compute()
+        dataset = Columns(observations).dataset.compute()
         if len(dataset.xindexes.get_all_coords("obs") if "obs" in dataset.xindexes else ()) > 1:
             dataset = dataset.reset_index("obs")  # left by `stack`, and NetCDF cannot hold it
         if "obs" not in dataset["value"].dims:
@@ -55,6 +56,16 @@ class Records:
     def active(self) -> np.ndarray:
         """The records that may have a say about others."""
         return np.asarray(self.usable & self.set.use)
+
+    @cached_property
+    def turn(self) -> float | None:
+        """A full turn in the values' units, if the set says that they are directions."""
+        return observed_turn(self.set)
+
+    def refuse_classes(self, lacking: str) -> None:
+        """Raises InputError for classes, completing "which have no ..."."""
+        if is_categorical(self.dataset.variables["value"].attrs):
+            self.columns.fail(f"its values are classes, which have no {lacking}")
 
     @cached_property
     def places(self) -> np.ndarray:

@@ -18,7 +18,7 @@ from geoda.prepare.mean_retrievals import mean_error_correlation, mean_retrieval
 from geoda.prepare.records import Names, Records, left_alone, unpacked
 from geoda.prepare.settings import Duration, share
 from geoda.prepare.spacing import Spacing
-from geoda.units import convertible
+from geoda.units import convertible, is_categorical, turn
 
 COUNT = "observation_count"
 
@@ -49,8 +49,12 @@ def superobserve(
 def superobserved(
     records: Records, spacing: Spacing, grid: xr.Dataset | xr.DataArray | None, correlation: float
 ) -> xr.Dataset:
-    if convertible(records.set.units or "", "degree"):
-        records.columns.fail("its values are angles, which have no plain mean; thin them, or use components")
+    records.refuse_classes("mean; thin them")
+    if convertible(records.set.units or "", "degree") and not records.turn:
+        records.columns.fail(
+            "its values are angles, which may have no plain mean; thin them, or say that they are directions "
+            "with a standard_name= such as 'wind_from_direction'"
+        )
     keys, placed = cell_keys(records, spacing, grid)
     layers = Layers(records) if records.set.retrieval is not None and placed.any() else None
     rows = records.best_first(placed)
@@ -91,6 +95,8 @@ def _merged(
     error = own.error[rows]
     variance = (1 - correlation) * groups.sum(error**2) + correlation * groups.sum(error) ** 2
     means = {"value": groups.mean(own.value[rows]), "error": np.sqrt(variance) / groups.count}
+    if records.turn:
+        means["value"] = groups.mean_direction(own.value[rows], records.turn, (own.value[rows] < 0).any())
     means |= _mean_position(records, groups)
     wholes = {"value": own.value, "error": own.error}
     if layers is not None and own.retrieval is not None:
@@ -113,6 +119,10 @@ def _merged(
             values = records.columns.numbers(name)
         if name in means:
             mean = means[name]
+        elif values.dtype.kind == "f" and (full := _turn_of(name, column, records)):
+            mean = groups.mean_direction(values[rows], full, (values[rows] < 0).any())
+        elif values.dtype.kind == "f" and is_categorical(column.attrs):
+            mean = np.where(groups.agree(values[rows]), values[groups.leaders], np.nan)
         elif name == COUNT:
             mean = np.add.reduceat(np.where(values[rows] > 0, values[rows], 1), groups.starts).astype(
                 values.dtype
@@ -130,6 +140,14 @@ def _merged(
     result = xr.Dataset(variables, coordinates, dataset.attrs)
     result.encoding = records.dataset.encoding
     return result
+
+
+def _turn_of(name: str, column: xr.Variable, records: Records) -> float | None:
+    """A full turn, if a further column holds directions."""
+    if name == "simulated":
+        return records.turn
+    units, standard_name = (str(column.attrs.get(key, "")) for key in ("units", "standard_name"))
+    return turn(units, standard_name, name)
 
 
 def _mean_of_any(groups: Groups, values: np.ndarray) -> np.ndarray:

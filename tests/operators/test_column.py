@@ -14,6 +14,10 @@ def at_observations(variable, obs):
     return variable.interp(lat=obs.latitude, lon=obs.longitude).transpose("member", "obs", ...).values
 
 
+def layers(obs, number):
+    return obs.pressure_bounds.values[number], obs.prior_profile.values[number]
+
+
 def retrieved(obs, model):
     kernel, weight, prior = (obs[name].values for name in PROFILES)
     return (weight * prior + weight * kernel * (model - prior)).sum(axis=-1)
@@ -27,10 +31,7 @@ def test_layers_are_remapped_with_each_members_own_pressures():
         cases.hybrid_edges(state, at_observations(state.ps, obs)),
     )
     model = np.array(
-        [
-            [dense.layer_means(values[m, i], edges[m, i], obs.pressure_bounds.values[i]) for i in range(30)]
-            for m in range(6)
-        ]
+        [[dense.layer_means(values[m, i], edges[m, i], *layers(obs, i)) for i in range(30)] for m in range(6)]
     )
     assert_allclose(geoda.observe(state, obs), retrieved(obs, model), rtol=1e-13)
     shifted = obs.assign(prior_value=(obs.pressure_weight * obs.prior_profile).sum("layer") + 3)
@@ -38,7 +39,7 @@ def test_layers_are_remapped_with_each_members_own_pressures():
     assert_allclose(geoda.observe(state, shifted), retrieved(obs, model) + 3, rtol=1e-13)
 
 
-def test_levels_are_interpolated_in_log_pressure_and_held_beyond_the_ends():
+def test_levels_are_interpolated_in_log_pressure_and_held_up_to_the_lid():
     state = cases.hybrid_state()
     obs = cases.retrievals(state, 30, on_layers=False)
     values = at_observations(state.ch4, obs) * 1e9
@@ -47,6 +48,9 @@ def test_levels_are_interpolated_in_log_pressure_and_held_beyond_the_ends():
     model = np.array(
         [[np.interp(wanted[i], heights[m, i], values[m, i]) for i in range(30)] for m in range(6)]
     )
+    above = obs.pressure_levels.values < cases.hybrid_edges(state, at_observations(state.ps, obs))[..., :1]
+    assert above.any()
+    model = np.where(above, obs.prior_profile.values, model)
     assert_allclose(geoda.observe(state, obs), retrieved(obs, model), rtol=1e-13)
 
 
@@ -91,12 +95,9 @@ def test_pressure_levels_meet_halfway_and_are_extended_under_the_ground():
     state.ch4.attrs["units"] = "ppb"
     state["ch4"][:, -1] = np.nan
     obs = cases.retrievals(state.drop_dims("level").assign(ch4=state.t2m), 10)
-    values, edges = at_observations(state.ch4, obs)[..., :-1], np.array([0, 300, 500, 725, 2000]) * 100.0
+    values, edges = at_observations(state.ch4, obs)[..., :-1], np.array([200, 300, 500, 725, 2000]) * 100.0
     model = np.array(
-        [
-            [dense.layer_means(values[m, i], edges, obs.pressure_bounds.values[i]) for i in range(10)]
-            for m in range(2)
-        ]
+        [[dense.layer_means(values[m, i], edges, *layers(obs, i)) for i in range(10)] for m in range(2)]
     )
     assert_allclose(geoda.observe(state, obs), retrieved(obs, model), rtol=1e-13)
 
@@ -129,3 +130,27 @@ def test_coefficients_at_the_edges_inherit_their_units():
     expected = geoda.observe(state, obs)
     state.ap_bnds.attrs = {}
     xr.testing.assert_identical(geoda.observe(state, obs), expected)
+
+
+@pytest.mark.parametrize("on_layers", [True, False])
+@pytest.mark.parametrize("order", [1, -1])
+def test_above_the_lid_the_prior_stands_in(on_layers, order):
+    """A model that is the prior as far up as it goes retrieves the prior, whatever that does higher up."""
+    bounds = np.array([0.0, 20, 50, 200, 600, 1000]) * 100
+    levels, prior = (bounds[1:] + bounds[:-1]) / 2, np.array([600.0, 1200, 1800, 1800, 1800])
+    obs = cases.points("ch4", [45.0], [5.0], units="ppb").assign(
+        averaging_kernel=("layer", np.full(5, 0.9)),
+        pressure_weight=("layer", np.diff(bounds) / 1e5),
+        prior_profile=("layer", prior),
+    )
+    name, dim, grid = (
+        ("pressure_bounds", "edge", bounds) if on_layers else ("pressure_levels", "layer", levels)
+    )
+    obs[name] = dim, grid, {"units": "Pa"}
+    coords = {"p": ("p", [50.0, 300, 1000][::order], {"units": "hPa"}), "lat": [40, 50], "lon": [0, 10]}
+    state = xr.Dataset({"ch4": (tuple(coords), np.full((3, 2, 2), 1.8), {"units": "ppm"})}, coords)
+    assert geoda.observe(state, obs).item() == pytest.approx(prior @ np.diff(bounds) / 1e5, rel=1e-13)
+    if on_layers:
+        richer = state.assign(ch4=state.ch4.copy(data=state.ch4 + 0.1))
+        gain = geoda.observe(richer, obs) - geoda.observe(state, obs)
+        assert gain.item() == pytest.approx(0.9 * 0.95 * 100)

@@ -18,7 +18,7 @@ KERNELS = np.eye(4) * 0.5 + np.random.default_rng(0).uniform(-0.05, 0.2, (3, 4, 
 AIR = np.diff(BOUNDS) * 100 / 9.80665 / 28.9644e-3  # mol m-2
 
 
-def model(state, on_layers=True):
+def model(state, on_layers=True, prior=PRIOR):
     """(member, sounding, layer) in ppb, at soundings that lie on grid points."""
     at = state.sel(lat=xr.DataArray(PLACES["latitude"]), lon=xr.DataArray(PLACES["longitude"]))
     values, result = at.ch4.values * 1e9, np.empty((state.sizes["member"], 3, 4))
@@ -28,7 +28,7 @@ def model(state, on_layers=True):
             values[member, :, sounding],
         )
         result[member, sounding] = (
-            dense.layer_means(profile, edges, BOUNDS * 100)
+            dense.layer_means(profile, edges, BOUNDS * 100, prior)
             if on_layers
             else np.interp(np.log(LEVELS * 100), np.log((edges[1:] + edges[:-1]) / 2), profile)
         )
@@ -111,7 +111,8 @@ def test_an_impossible_covariance_and_repeated_levels_are_refused():
 def test_partial_columns(units, per_mol_m2):
     state = cases.hybrid_state()
     partial, prior = model(state) * 1e-9 * AIR * per_mol_m2, PRIOR * 1e-9 * AIR * per_mol_m2
-    assert_allclose(geoda.observe(state, columns(units)), (KERNELS[:, 1] * partial).sum(-1), rtol=1e-6)
+    extended = model(state, prior=None) * 1e-9 * AIR * per_mol_m2
+    assert_allclose(geoda.observe(state, columns(units)), (KERNELS[:, 1] * extended).sum(-1), rtol=1e-6)
     expected = (prior + KERNELS[:, 1] * (partial - prior)).sum(-1)
     for given in (
         {"prior_profile": ("layer", PRIOR, {"units": "ppb"})},
@@ -127,7 +128,7 @@ def test_a_partial_column_counts_the_gas_in_moist_air(units):
     q = xr.ones_like(state.ch4) * np.linspace(0, 0.02, 9)[:, None, None]
     dry_air, water = (1 - q) / 28.9644, q / 18.015  # mol in a gram of air
     gas = state.ch4 * dry_air
-    expected = (KERNELS[:, 1] * model(state.assign(ch4=gas)) * 1e-9 * AIR * 28.9644).sum(-1)
+    expected = (KERNELS[:, 1] * model(state.assign(ch4=gas), prior=None) * 1e-9 * AIR * 28.9644).sum(-1)
     fractions = {
         "mol mol-1 dry": gas / dry_air,
         "mol mol-1 wet": gas / (dry_air + water),

@@ -71,8 +71,8 @@ def test_levels_times_and_other_columns():
 
 
 def together(on_layers=True):
-    """Retrievals at one place that share their pressures."""
-    prior = hybrid_state()
+    """Retrievals at one place that share their pressures, and a model that reaches as high as they do."""
+    prior = hybrid_state(lid=0)
     given = retrievals(prior, 8, on_layers=on_layers)
     for name in ("latitude", "longitude", "pressure_bounds" if on_layers else "pressure_levels"):
         given[name].values[:] = given[name].values[0]
@@ -116,6 +116,10 @@ def test_retrievals_with_fewer_layers_or_a_hole_stay_apart():
     np.testing.assert_allclose(geoda.observe(prior, result), expected, rtol=1e-12)
 
 
+def test_different_priors_above_a_lid_cost_little():
+    assert_observes_the_mean(hybrid_state(), together()[1], rtol=0.2 / 1850)
+
+
 def test_different_surface_pressures_cost_little():
     prior, given = together()
     given["pressure_bounds"].values *= np.linspace(0.97, 1.03, 8)[:, None]
@@ -141,7 +145,7 @@ def test_logarithmic_kernels(space, units, rtol):
 
 @pytest.mark.parametrize(("space", "rtol"), [("linear", 1e-12), ("log10", 1e-4)])
 def test_soundings_are_averaged_level_by_level(space, rtol):
-    prior, (given, covariances) = hybrid_state(), profiles(space=space, spread=0)
+    prior, (given, covariances) = hybrid_state(lid=0), profiles(space=space, spread=0)
     expected = geoda.observe(prior, given).values.reshape(-1, 6, 3).mean(axis=1)
     for column in given.data_vars.values():
         if column.ndim == 2:
