@@ -1,10 +1,15 @@
-"""CF units of time whose origin cftime and xarray would misread in silence."""
+"""Stored times that cftime and xarray would misread in silence: by their origin, or by their rounding."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
+import cftime
+import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
+from geoda.units import conversion, convertible
 
 _ORIGIN = re.compile(
     r"(?P<start>.* since +-?\d+-\d\d?-\d\d?)[T ]+"
@@ -12,6 +17,7 @@ _ORIGIN = re.compile(
 )
 _OFFSET = re.compile(r"(UTC|GMT)? *([-+]?)(\d\d?):?(\d\d)?", re.IGNORECASE)
 _NAMED_ZONE = re.compile(r"\(?(?!(?:Z|UTC?|GMT|TAI|GPS)\b)([A-Z]{2,5}|(?i:local).*|[A-Z]\w+/[\w/]+)\)?")
+_ROUND_SECONDS = (3600, 1800, 900, 600, 300, 60, 10, 1)
 
 
 def explicit_origin(units: str) -> str | None:
@@ -50,6 +56,46 @@ def require_decoded_rightly(name: str, dates: xr.Variable) -> None:
             f"{name!r} was decoded from the units {units!r}, whose origin xarray misreads; open the file "
             f"with decode_times=False, set units such as {example!r}, and call xarray.decode_cf"
         )
+
+
+def as_meant(times: np.ndarray, encoding: Mapping[Any, Any]) -> np.ndarray:
+    """Dates or durations that were stored as floats, moved to the roundest times those floats can stand for.
+
+    Float32 days since 1950 come in steps of 169 s, so that 04:00 is decoded as 03:59:04.
+    """
+    stored, units = np.dtype(encoding.get("dtype", int)), str(encoding.get("units", ""))
+    unit, since, _ = units.partition(" since ")
+    if stored.kind != "f" or not times.size or not convertible(unit, "s"):
+        return times
+    if times.dtype.kind in "Mm":
+        if np.isnat(times).any():
+            return times
+        hour = times.astype(f"{times.dtype.kind}8[h]")
+        seconds = (times - hour) / np.timedelta64(1, "s")
+    elif all(isinstance(time, cftime.datetime) for time in times.flat):
+        seconds = np.reshape(
+            [t.minute * 60 + t.second + t.microsecond / 1e6 for t in times.flat], times.shape
+        )
+    else:
+        return times
+    if not (seconds % 60).any() and not (since and stored.itemsize < 8):
+        return times
+    try:
+        elapsed = times - _origin(units, encoding.get("calendar", "standard")) if since else times
+    except (TypeError, ValueError, OverflowError):  # an origin that datetime64 cannot hold
+        dates = times.astype("M8[us]").astype(object) if times.dtype.kind == "M" else times
+        elapsed = np.asarray(cftime.date2num(dates, "seconds" + units.removeprefix(unit)), "m8[s]")
+    scale, _ = conversion(unit, "s")
+    largest = np.abs(np.asarray(elapsed, "m8[us]") / np.timedelta64(1, "s")).max() / scale
+    slack = max(0.6 * float(np.spacing(stored.type(largest))) * scale, 1e-4)
+    for step in _ROUND_SECONDS:
+        rounded = np.round(seconds / step) * step
+        if np.abs(rounded - seconds).max() <= slack:
+            if times.dtype.kind in "Mm":
+                return np.asarray(hour + rounded.astype(np.int64).astype("m8[s]")).astype(times.dtype)
+            shifts = np.round((rounded - seconds) * 1e6).astype(np.int64).astype("m8[us]")
+            return np.asarray(times + shifts.astype(object))
+    return times
 
 
 def _origin(units: str, calendar: str) -> object:

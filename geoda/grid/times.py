@@ -12,7 +12,7 @@ from geoda.errors import InputError, listing
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.conventions import LEAD_TIME_NAMES, TIME_NAMES, VALID_TIME_NAMES
 from geoda.grid.model import TimeAxis
-from geoda.grid.time_units import explicit_origin, require_decoded_rightly
+from geoda.grid.time_units import as_meant, explicit_origin, require_decoded_rightly
 from geoda.units import conversion
 
 _EPOCH = "seconds since 1970-01-01"
@@ -244,7 +244,9 @@ class TimeFinder:
         if lead_time is None:
             return dates
         leads = self._values(lead_time).ravel()
+        stored = self._catalogue.variables[lead_time].encoding
         if leads.dtype.kind != "m":
+            stored = {"dtype": leads.dtype, "units": self._catalogue.text(lead_time, "units")}
             try:
                 scale, _ = conversion(self._catalogue.text(lead_time, "units") or "1", "microsecond")
             except InputError:
@@ -252,7 +254,7 @@ class TimeFinder:
                     f"the lead time {lead_time!r} has no unit of time; give it with units="
                 ) from None
             leads = np.round(leads * np.float64(scale))
-        leads = leads.astype("timedelta64[us]")
+        leads = as_meant(leads.astype("timedelta64[us]"), stored)
         return dates + (leads if dates.dtype.kind == "M" else leads.astype(object))
 
     def _decode(self, name: str) -> np.ndarray:
@@ -260,7 +262,7 @@ class TimeFinder:
         values = self._values(name)
         if values.dtype.kind == "M" or all(isinstance(value, cftime.datetime) for value in values.flat):
             require_decoded_rightly(name, catalogue.variables[name])
-            return values
+            return as_meant(values, catalogue.variables[name].encoding)
         units, calendar = (
             catalogue.text(name, "units"),
             catalogue.text(name, "calendar").lower() or "standard",
@@ -272,7 +274,8 @@ class TimeFinder:
             )
         if catalogue.is_numeric(name) and np.isfinite(values).all():
             try:
-                return np.asarray(cftime.num2date(values, explicit, calendar))
+                dates = np.asarray(cftime.num2date(values.astype(np.float64), explicit, calendar))
+                return as_meant(dates, {"dtype": values.dtype, "units": explicit, "calendar": calendar})
             except (ValueError, OverflowError):
                 pass
         found = (

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
+from geoda.grid.default_fill import mask_default_fill, stored_fill
 
 _DECODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -41,16 +41,18 @@ class Packing:
     def decode(self, stored: np.ndarray) -> np.ndarray:
         """The values, to the bit as a prior is read."""
         attrs = {key: self.attrs[key] for key in _DECODING if key in self.attrs}
-        if not attrs:
+        if not attrs and self.is_integer:
             return stored
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
             decoded = xr.decode_cf(xr.Dataset({"values": ("point", stored.ravel(), attrs)}))
-            return decoded["values"].values.reshape(stored.shape)
+            return mask_default_fill(decoded)["values"].values.reshape(stored.shape)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """What to store for values that fit. NaN becomes the fill value."""
         missing, fills = np.isnan(values), self._numbers("_FillValue", "missing_value")
+        if self.is_packed and not fills and stored_fill(self.dtype) is not None:
+            fills = [stored_fill(self.dtype)]
         if self.is_integer and not fills and missing.any():
             raise InputError("it holds integers and has no _FillValue, so it cannot take missing values")
         stored = np.where(missing, 0, self._codes(values)).astype(self._code_type).view(self.dtype)
@@ -114,8 +116,8 @@ class Packing:
 
     def _reserved(self) -> list[float]:
         fills = self._numbers("_FillValue", "missing_value")
-        if "_FillValue" not in self.attrs and self.dtype.itemsize > 1:
-            fills.append(self.dtype.type(netCDF4.default_fillvals[self.dtype.str[1:]]))
+        if "_FillValue" not in self.attrs and stored_fill(self.dtype) is not None:
+            fills.append(stored_fill(self.dtype))
         return [self._as_code(fill) for fill in fills]
 
     def _limits(self) -> tuple[float, float]:

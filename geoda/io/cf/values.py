@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
+from geoda.grid.time_units import as_meant
 
 REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 _LAZY_TIME_UNITS = "microseconds since 1970-01-01"  # exact in float64 until the year 2255
@@ -24,10 +25,18 @@ def stored_form(
     values: Any = variable.data if variable.chunks is not None else _plain(variable)
     dims, kind = variable.dims, values.dtype.kind
     if kind in "Mm" or _holds_cftime(variable):
+        if variable.chunks is None and variable.encoding.get("dtype") == np.float32:
+            values = as_meant(values, variable.encoding)  # stored as float64, the rounding would look meant
         return _times(
             xr.Variable(dims, values, attrs), variable.encoding if time_like is None else time_like.attrs
         )
-    if kind == "b":
+    stored = variable.encoding
+    if "connectivity" in str(attrs.get("cf_role")) and np.dtype(stored.get("dtype", float)).kind in "iu":
+        # UGRID's tables are integers, which xarray has made floats for their fill value.
+        if kind == "f" and stored.get("_FillValue") is not None:
+            attrs["_FillValue"] = stored["_FillValue"]
+            values = np.where(np.isnan(values), stored["_FillValue"], values).astype(stored["dtype"])
+    elif kind == "b":
         values, attrs["dtype"] = values.astype(np.int8), "bool"  # the mark by which xarray restores it
     elif kind == "S":
         dims, values = _characters(name, variable, values)

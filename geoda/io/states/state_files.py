@@ -12,7 +12,8 @@ import xarray as xr
 from xarray.backends import BackendArray, NetCDF4DataStore
 from xarray.core import indexing
 
-from geoda.errors import InputError
+from geoda.errors import InputError, listing, note
+from geoda.grid.default_fill import FLOAT_FILL, mask_default_fill, without_fill
 from geoda.grid.time_units import explicit_origin
 from geoda.io.cf.dimensions import with_original_dimensions
 from geoda.io.format_version import require_known_version
@@ -41,7 +42,7 @@ def open_file(path: Path) -> xr.Dataset:
     raw = _raw_netcdf(path) if kind == "netcdf" else _raw_zarr(path)
     require_known_version(raw.attrs, path)
     raw = with_original_dimensions(raw)
-    return _with_direct_reads(_decoded(raw, path), raw)
+    return _with_direct_reads(mask_default_fill(_decoded(raw, path)), raw)
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -133,7 +134,7 @@ class _MaskedVariable(BackendArray):
         values = self.stored._read(key)
         for fill_value in self.fill_values:
             values = np.where(values == fill_value, self.dtype.type(np.nan), values)
-        return values
+        return without_fill(values, FLOAT_FILL)
 
 
 def _with_direct_reads(state: xr.Dataset, raw: xr.Dataset) -> xr.Dataset:
@@ -171,7 +172,15 @@ def _raw_netcdf(path: Path) -> xr.Dataset:
         # xarray locks only the reading of values, but the library is no safer while it lists variables.
         with locked_netcdf(absolute) as file:
             store = NetCDF4DataStore(file, lock=False)
-            opened = xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
+            # xarray cannot hold a variable that has a dimension twice, as GEOS's anchor does.
+            square = [n for n, each in file.variables.items() if len(set(each.dimensions)) < each.ndim]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Duplicate dimension names")
+                opened = xr.open_dataset(
+                    store, engine="store", decode_cf=False, cache=False, drop_variables=square
+                )
+            if square:
+                note(f"Variables that have a dimension twice are left out: {listing(square)}.")
             variables = {}
             extents = contiguous_extents(absolute, _plain_fields(opened))
             for name, variable in opened.variables.items():
