@@ -8,13 +8,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 
+_SCAN_KEYS = ("scanningMode", "Ni", "Nj", "projString")
+# The bits of the scanning mode (GRIB2 flag table 3.4).
+_WESTWARD, _NORTHWARD, _BY_COLUMNS, _ALTERNATING = 128, 64, 32, 16
+# ecCodes lays out these grids' positions row by row towards the north-east, whatever the mode.
+_ALWAYS_NORTH_EAST = ("lambert", "mercator", "polar_stereographic")
 _OPTIONS: dict[str, Any] = {
     "errors": "raise",  # the default skips damaged messages and clashing variables
     "ignore_keys": ["dataType"],  # a control forecast is one more member
-    "read_keys": ["pv"],  # the hybrid coefficients
+    "read_keys": ["pv", *_SCAN_KEYS],  # pv holds the hybrid coefficients
 }
 # ECMWF files its surface pressure and orography under model level 1.
 _SURFACE_FIELDS = ("lnsp", "z")
@@ -43,9 +50,88 @@ def open_grib(path: Path) -> xr.Dataset:
                     parts = cfgrib.open_datasets(location, backend_kwargs=keywords, **options)
     except (EOFError, KeyError, ValueError, eccodes.CodesInternalError) as error:
         raise InputError(f"Cannot open {path} as GRIB ({error}). It may be truncated or damaged.") from error
-    state = _united([_without_nominal_level(part) for part in parts])
+    state = _united([_without_nominal_level(_in_rows(part)) for part in parts])
     state.encoding = {"source": location}
     return state
+
+
+def _in_rows(part: xr.Dataset) -> xr.Dataset:
+    """The fields in plain rows, each value at its own position, in whatever order they were scanned.
+
+    cfgrib takes every field for rows, and turns alternate ones only on the grids that it makes 2-D.
+    """
+    scans = {
+        name: {key: variable.attrs.pop(f"GRIB_{key}", None) for key in _SCAN_KEYS}
+        for name, variable in part.data_vars.items()
+    }
+    first = next(iter(part.data_vars), None)
+    if first is None or "longitude" not in part.variables:
+        return part
+    mode, columns, rows, projection = scans[first].values()
+    dims = tuple(dict.fromkeys(part.latitude.dims + part.longitude.dims))
+    if None in (mode, columns, rows) or columns * rows != np.prod([part.sizes[dim] for dim in dims]):
+        return part  # a reduced or unstructured grid
+
+    for name, scan in scans.items():
+        own = scan["scanningMode"]
+        if own & _BY_COLUMNS or (own & _ALTERNATING and len(dims) == 1):
+            note(f"The values of {name!r} are stored in scanning mode {own}, and were put into plain rows.")
+            variable = part.variables[name]
+            source = _Rescanned(variable.copy(deep=False), own, (rows, columns), len(dims))
+            lazy: Any = indexing.LazilyIndexedArray(source)
+            variable._data = lazy
+
+    latitude, longitude = part.latitude.values, part.longitude.values
+    if "longitude" in dims:
+        if mode & _WESTWARD and longitude[0] < longitude[-1]:
+            longitude = longitude[::-1]
+    elif part[first].attrs.get("GRIB_gridType") not in _ALWAYS_NORTH_EAST:
+        if mode & _BY_COLUMNS:
+            latitude, longitude = (a.reshape(columns, rows).T.reshape(a.shape) for a in (latitude, longitude))
+    elif mode & (_WESTWARD | _NORTHWARD) != _NORTHWARD:
+        latitude, longitude = _mirrored(latitude, longitude, mode, projection)
+    return part.assign_coords(
+        latitude=part.variables["latitude"].copy(data=latitude),
+        longitude=part.variables["longitude"].copy(data=longitude),
+    )
+
+
+def _mirrored(
+    latitude: np.ndarray, longitude: np.ndarray, mode: int, projection: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions that lead away from the first point in the directions of the scanning mode."""
+    from pyproj import Proj
+
+    to_map = Proj(projection, force_over=True)
+    x, y = to_map(np.unwrap(longitude, period=360) if "merc" in projection else longitude, latitude)
+    x = x.flat[0] + np.abs(x - x.flat[0]) * (-1 if mode & _WESTWARD else 1)
+    y = y.flat[0] + np.abs(y - y.flat[0]) * (1 if mode & _NORTHWARD else -1)
+    longitude, latitude = to_map(x, y, inverse=True)
+    return latitude, longitude % 360
+
+
+class _Rescanned(BackendArray):
+    """A variable of cfgrib's whose last `rank` axes are put into plain rows as they are read."""
+
+    def __init__(self, source: xr.Variable, mode: int, grid: tuple[int, int], rank: int) -> None:
+        self.source, self.mode, self.grid, self.rank = source, mode, grid, rank
+        self.shape, self.dtype = source.shape, source.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        values = np.array(self.source[key[: -self.rank]].values)
+        lines = values.reshape(-1, *self.grid)
+        if self.mode & _ALTERNATING and self.rank == 2:  # cfgrib has turned what it took for rows
+            lines[:, 1::2] = lines[:, 1::2, ::-1]
+        if self.mode & _BY_COLUMNS:
+            lines = lines.reshape(-1, *self.grid[::-1])
+        if self.mode & _ALTERNATING:
+            lines[:, 1::2] = lines[:, 1::2, ::-1]
+        if self.mode & _BY_COLUMNS:
+            lines = lines.swapaxes(1, 2)
+        return lines.reshape(values.shape)[(..., *key[-self.rank :])]
 
 
 def _without_nominal_level(part: xr.Dataset) -> xr.Dataset:
