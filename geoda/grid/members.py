@@ -2,7 +2,7 @@
 
 from geoda.errors import InputError, listing
 from geoda.grid.catalogue import Catalogue
-from geoda.grid.conventions import names_members
+from geoda.grid.conventions import FACE_DIMS, names_members
 
 _MARKS = {"standard_name": "realization", "axis": "E", "_CoordinateAxisType": "Ensemble", "grads_dim": "e"}
 
@@ -17,6 +17,7 @@ def find_member_dim(catalogue: Catalogue) -> str | None:
             for name, dims in catalogue.dims.items()
             if len(dims) == 1 and any(catalogue.text(name, key) == mark for key, mark in _MARKS.items())
         }
+        marked = {dim for dim in marked if not _counts_faces(catalogue, dim)}
         candidates = [dim for dim in sizes if dim in marked or names_members(dim)]
         candidates = [dim for dim in candidates if sizes[dim] > 1] or candidates[:1]
     if len(candidates) > 1:
@@ -25,3 +26,8 @@ def find_member_dim(catalogue: Catalogue) -> str | None:
             "such dimension. Choose with member_dim=."
         )
     return candidates[0] if candidates else None
+
+
+def _counts_faces(catalogue: Catalogue, dim: str) -> bool:
+    """GEOS marks the faces of its cubed sphere as an ensemble, so that GrADS can show them."""
+    return str(dim).lower() in FACE_DIMS or "cubed" in catalogue.text(dim, "long_name").lower()

@@ -1,11 +1,12 @@
 """Repair the attributes by which variables name one another."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 
+from geoda.grid.conventions import LATITUDE, LONGITUDE, RADIANS
 from geoda.io.cf.attributes import Attrs, set_aside
 
 Variables = dict[str, xr.Variable]
@@ -37,6 +38,18 @@ _METHODS = (
 )
 _NOTE = r"\((?:[^:()]*|interval: [\d.]+ \w+(?: comment: [^:()]*)?)\)"
 _CELL_METHOD = rf"(?:\w+: )+(?:{_METHODS})(?: (?:where|over|within) \w+)*(?: {_NOTE})?"
+
+
+def bearing_of(name: Hashable, variable: xr.Variable) -> str | None:
+    """Whether the variable is a "latitude" or a "longitude", by its attributes or else by its name."""
+    units, lower = str(variable.attrs.get("units", "")).strip().lower(), str(name).lower()
+    for bearing in (LATITUDE, LONGITUDE):
+        is_named = lower in bearing.names or re.fullmatch(bearing.variants, lower)
+        if variable.attrs.get("standard_name") == bearing.role or units in bearing.units:
+            return bearing.role
+        if is_named and (not units or "deg" in units or units in RADIANS):
+            return bearing.role
+    return None
 
 
 def bounds_parents(variables: Mapping[str, xr.Variable]) -> dict[str, str]:
@@ -198,6 +211,7 @@ def _list_coordinates(
         for name in coordinates
         if variables[name].dims != (name,) and name not in parents and name not in mappings
     ]
+    bearings = {name: bearing_of(name, variables[name]) for name in auxiliary}
     listed = set()
     for name, variable in variables.items():
         if name in coordinates or name in parents or name in mappings:
@@ -210,6 +224,9 @@ def _list_coordinates(
             # A scalar coordinate that another variable brought, such as a height of 2 m, is not this one's.
             and (variables[other].ndim or other in own or not own or not _claimed(other, variables))
         ]  # fmt: skip
+        # Staggered variables on the same dimensions each keep their own latitude and longitude.
+        settled = {bearings[other] for other in fitting if other in own} - {None}
+        fitting = [other for other in fitting if other in own or bearings[other] not in settled]
         _keep_one_per_axis(
             [variables[other] for other in (*map(str, variable.dims), *fitting) if other in variables]
         )

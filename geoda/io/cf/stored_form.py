@@ -18,7 +18,7 @@ from geoda.io.cf.attributes import (
     storable_attributes,
 )
 from geoda.io.cf.dimensions import rename_false_axes
-from geoda.io.cf.references import REFERENCES, bounds_parents, repair_references
+from geoda.io.cf.references import REFERENCES, bearing_of, bounds_parents, repair_references
 from geoda.io.cf.values import stored_form
 
 
@@ -80,12 +80,16 @@ def _without_multiindexes(dataset: xr.Dataset) -> xr.Dataset:
 def _with_true_positions(dataset: xr.Dataset) -> xr.Dataset:
     """compliance-checker wants latitudes and longitudes beside the axes of a rotated pole."""
     names = {variable.attrs.get("standard_name") for variable in dataset.variables.values()}
-    if "grid_latitude" not in names or "latitude" in names:
+    if "grid_latitude" not in names:
         return dataset
     grids = {id(field.horizontal): field.horizontal for field in describe(dataset).fields.values()}
     for grid in grids.values():
         rotated = any(dataset[dim].attrs.get("standard_name") == "grid_latitude" for dim in grid.dims)
-        if rotated and not any(set(grid.dims) == set(other.dims) for other in dataset.coords.values()):
+        placed = any(
+            set(grid.dims) == set(other.dims) and bearing_of(name, other) == "latitude"
+            for name, other in dataset.variables.items()
+        )
+        if rotated and not placed:
             bearings = (("latitude", "degrees_north"), ("longitude", "degrees_east"))
             for (role, units), values in zip(bearings, grid.centres(), strict=True):
                 name = _unused(role[:3], [*map(str, dataset.variables), *map(str, dataset.dims)])

@@ -14,9 +14,11 @@ from geoda.grid.annotations import annotate
 from geoda.grid.layout import describe
 from geoda.grid.tiling.tiles import chunk_budget, column_chunks
 from geoda.io.paths import NestedPaths, entries, expand_paths, is_list
+from geoda.io.restarts.faces import join_faces
+from geoda.io.states.clocks import time_dim
 from geoda.io.states.grouping import ONE_RUN, Grouping, group_as_given, group_by_content
 from geoda.io.states.joining import MemberFile, join_variables
-from geoda.io.states.merging import merge_variables
+from geoda.io.states.merging import is_grid_file, merge_variables
 from geoda.io.states.stacking import Stack, common_encoding
 from geoda.io.states.state_files import open_file
 
@@ -83,7 +85,9 @@ def _grouped(paths: NestedPaths, member_dim: str | None, needs_members: bool) ->
     loose = expand_paths(bare) if bare or not lists else []
     every = list(dict.fromkeys(path for some in (*lists, loose) for path in some))
     states = {path: open_file(path) for path in every}
-    files, *members = ([MemberFile(path, states[path]) for path in some] for some in (loose, *lists))
+    files, *members = (
+        join_faces([MemberFile(path, states[path]) for path in some]) for some in (loose, *lists)
+    )
     if members:
         return group_as_given(members, files, member_dim), every
     if len(files) == 1:
@@ -108,7 +112,10 @@ def _open(given: NestedPaths, chunks: Chunks, annotations: dict[str, Any], needs
         raise InputError(f"{first.path}: {error}") from error
 
     # What a shared file repeats, as GEOS-Chem's collections do AREA, is compared rather than stacked unread.
-    fields -= {name for shared in grouping.shared for name in shared.state.variables}
+    for shared in grouping.shared:
+        # MPAS's init file is its mesh, and holds an earlier state of the members' fields besides.
+        forecast = time_dim(first.state) if is_grid_file(shared.state, first.state) else None
+        fields -= {n for n in fields if n in shared.state.variables and forecast not in first.state[n].dims}
     contents: Contents = dict(first.state.variables)
     if len(files) > 1:
         member_dim = annotations["member_dim"] = member_dim or "member"
@@ -124,7 +131,7 @@ def _open(given: NestedPaths, chunks: Chunks, annotations: dict[str, Any], needs
     template = first.state
     for shared in grouping.shared:
         joined = MemberFile(first.path, _assemble(contents, template, {}))
-        template = merge_variables(joined, shared, member_dim).state
+        template = merge_variables(joined, shared, member_dim, shared=True).state
         gridded = {name for name, variable in template.data_vars.items() if variable.ndim >= 2}
         added = {name: variable for name, variable in template.variables.items() if name not in contents}
         contents = {

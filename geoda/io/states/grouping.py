@@ -7,6 +7,7 @@ from itertools import combinations
 
 from geoda.errors import InputError
 from geoda.grid.conventions import names_members
+from geoda.io.states.clocks import at_common_times, clock, is_timeless, join_times, times_of
 from geoda.io.states.joining import MemberFile, is_time, require_same_structure
 from geoda.io.states.member_labels import (
     NESTED_LIST,
@@ -15,7 +16,7 @@ from geoda.io.states.member_labels import (
     require_no_owner,
     warn_of_gaps,
 )
-from geoda.io.states.merging import clock, join_times, merge_variables, times_of
+from geoda.io.states.merging import is_grid_file, merge_variables, positions_in
 
 Files = Sequence[MemberFile]
 ONE_RUN = "Open a single run with xarray.open_mfdataset; geoda.perturb makes an ensemble of it."
@@ -34,6 +35,8 @@ def group_as_given(members: Sequence[Files], shared: Files, member_dim: str | No
     if all(own):
         shared, members = [*shared, *(file for file in members[0] if file.path.absolute() in common)], own
     united = [_united(files, member_dim) for files in members]
+    if not _members_are_times(united[0], member_dim):
+        united = list(at_common_times(united, known_members=True))
     return Grouping(united, [join_times(files) for files in _by_variables(shared)])
 
 
@@ -44,7 +47,14 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
     """
     kinds = _by_variables(files)
     _require_complementary(kinds, member_dim)
-    kinds.sort(key=lambda kind: (-_member_count(kind, member_dim), -kind[0].state.nbytes))
+    if needs_members:
+        kinds = [
+            kind
+            if _members_are_times(kind[0], member_dim)
+            else list(at_common_times(kind, known_members=False))
+            for kind in kinds
+        ]
+    kinds.sort(key=lambda kind: (-_member_count(kind, member_dim), *_rank(kind[0]), -kind[0].state.nbytes))
     if _members_are_times(kinds[0][0], member_dim):
         return _group_record(kinds, member_dim)
     series = [_by_times(kind) for kind in kinds]
@@ -57,12 +67,22 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
     shared = [join_times([slot[0] for slot in slots]) for slots in series if not any(slots is s for s in own)]
     if len(leading) > 1:
         for file in shared:
-            if _member_count([file], member_dim) == 1:
+            if _member_count([file], member_dim) == 1 and not _serves_all(file, leading[0]):
                 require_no_owner(file, leading, member_dim)
     members = match_members([slot for slots in own for slot in slots], member_dim)
     if _member_count(leading, member_dim) == len(leading):
         warn_of_gaps(leading)
     return Grouping([_united(parts, member_dim) for parts in members], shared)
+
+
+def _rank(file: MemberFile) -> tuple[bool, bool]:
+    """Sorts grid files last, so that they are fitted to the fields and not the other way round."""
+    return is_timeless(file.state), bool(positions_in(file.state))
+
+
+def _serves_all(lone: MemberFile, member: MemberFile) -> bool:
+    """A grid file is no one member's, whatever numbers its name holds, as x1.40962.init.nc does."""
+    return is_grid_file(lone.state, member.state) and _rank(lone) != _rank(member)
 
 
 def in_series(files: Files, member_dim: str) -> list[Files]:
@@ -95,7 +115,8 @@ def _united(files: Files, member_dim: str | None) -> MemberFile:
     if len(files) == 1:
         return files[0]
     parts = [join_times(kind) for kind in _by_variables(files)]
-    parts.sort(key=lambda part: -len(times_of(part.state)))  # so that no time is dropped in silence
+    # The longest record leads, so that no time is dropped in silence.
+    parts.sort(key=lambda part: (is_timeless(part.state), -len(times_of(part.state)), _rank(part)))
     return reduce(lambda base, other: merge_variables(base, other, member_dim), parts)
 
 
@@ -136,6 +157,8 @@ def _members_are_times(file: MemberFile, member_dim: str | None) -> bool:
 def _require_complementary(kinds: Sequence[Files], member_dim: str | None) -> None:
     """A file with the main fields of another, and a few variables more or less, is a faulty member."""
     for first, second in combinations((kind[0] for kind in kinds), 2):
+        if _serves_all(first, second) or _serves_all(second, first):
+            continue
         ours, theirs = set(first.state.data_vars), set(second.state.data_vars)
         if (ours <= theirs or theirs <= ours) and _main_fields(first) & _main_fields(second):
             require_same_structure([first, second], member_dim or "member")

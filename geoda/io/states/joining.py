@@ -11,6 +11,8 @@ import xarray as xr
 from cf_units import Unit
 
 from geoda.errors import InputError
+from geoda.grid.conventions import LEAD_TIME_NAMES
+from geoda.grid.time_units import as_meant
 from geoda.io.states.stacking import Stack
 from geoda.units import cf_spelling
 
@@ -20,8 +22,11 @@ _LOOSE_REFERENCES = ("cell_measures", "formula_terms")
 _FIXED_NAMES = re.compile(
     r"(x|nav_|c|grid_?)?(lat|latitude|lon|long|longitude)(_\w{1,3})?|hy[ab][mi]|times|p0|[ab]k", re.IGNORECASE
 )
+# The tables that say which cells, edges and vertices of a mesh touch, as MPAS and ICON name them.
+_CONNECTIVITY = re.compile(r"(cells|edges|vertices|nEdges)On(Cell|Edge|Vertex)|\w+_of_(cell|edge|vertex)")
 # Members of a lagged ensemble start at different times and meet at one valid time.
-LAGS = ("forecast_reference_time", "forecast_period")
+_LAGS = ("forecast_reference_time", "forecast_period")
+_LAG_NAMES = {*_LAGS, *LEAD_TIME_NAMES, "reftime", "reference_time", "init_time", "initial_time"}
 # A larger variable is taken to differ between members, since finding out would read the whole ensemble.
 _COMPARED_BYTES = 2**26
 
@@ -39,6 +44,12 @@ class MemberFile:
         return (self.path, *self.further)
 
 
+def united_file(state: xr.Dataset, parts: Sequence[MemberFile]) -> MemberFile:
+    """The state that was made of these files."""
+    state.encoding = dict(parts[0].state.encoding)
+    return MemberFile(parts[0].path, state, tuple(path for part in parts for path in part.paths)[1:])
+
+
 def join_variables(
     files: Sequence[MemberFile],
     member_dim: str,
@@ -54,7 +65,8 @@ def join_variables(
     first = files[0].state
     counts = [file.state.sizes.get(member_dim, 1) for file in files]
     hold_members = any(member_dim in file.state.dims for file in files)
-    fixed = {*positions, *_referenced(first, _FIXED_REFERENCES)}
+    tables = {key for each in first.variables.values() for key in each.attrs if key.endswith("_connectivity")}
+    fixed = {*positions, *_referenced(first, [*_FIXED_REFERENCES, *tables])}
     loose = _referenced(first, _LOOSE_REFERENCES)
     joined: dict[Hashable, xr.Variable | Stack] = {}
     for name, variable in first.variables.items():
@@ -81,20 +93,41 @@ def is_time(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or "since" in str({**variable.encoding, **variable.attrs}.get("units"))
 
 
+def is_lag(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether the variable is the start of a forecast or the time since."""
+    marked = variable.attrs.get("standard_name")
+    return marked in _LAGS or (marked != "time" and variable.ndim <= 1 and name in _LAG_NAMES)
+
+
+def spells_dates(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether the variable is the clock of WRF, MPAS or CMAQ, which have no units of time."""
+    if name == "TFLAG":
+        return variable.ndim >= 2 and variable.shape[-1] == 2
+    return name == "Times" or (name == "xtime" and variable.dtype.kind in "SU")
+
+
 def _must_agree(name: Hashable, state: xr.Dataset, fixed: Collection[Hashable], member_dim: str) -> bool:
     variable = state.variables[name]
     standard_name, units = variable.attrs.get("standard_name"), str(variable.attrs.get("units", "1"))
     if member_dim in state.variables and is_time(state.variables[member_dim]) and name not in state.dims:
         bounds = state.variables[member_dim].attrs.get("bounds")
-        if is_time(variable) or name in (bounds, "Times"):
+        if is_time(variable) or name == bounds or spells_dates(name, variable):
             return False  # the members are times
-    if name in state.dims or name in fixed or _FIXED_NAMES.fullmatch(str(name)):
+    if (
+        name in state.dims
+        or name in fixed
+        or _FIXED_NAMES.fullmatch(str(name))
+        or spells_dates(name, variable)
+    ):
+        return True
+    if "connectivity" in str(variable.attrs.get("cf_role")) or _CONNECTIVITY.fullmatch(str(name)):
         return True
     if standard_name in ("latitude", "longitude") or re.fullmatch(r"degrees?_?(north|east|N|E)", units):
         return True
-    if standard_name in LAGS:
-        others = (other for other in state.coords.values() if other.attrs.get("standard_name") not in LAGS)
-        return not any(is_time(other.variable) for other in others)
+    if is_lag(name, variable) and (standard_name in _LAGS or name in state.coords):
+        return not any(
+            is_time(state.variables[n]) and not is_lag(n, state.variables[n]) for n in state.coords
+        )
     if name not in state.coords:
         return standard_name == "time" or str(name).lower() in ("time", "valid_time")
     if is_time(variable):
@@ -106,20 +139,23 @@ def _must_agree(name: Hashable, state: xr.Dataset, fixed: Collection[Hashable], 
 
 def _agreed(name: Hashable, files: Sequence[MemberFile]) -> xr.Variable:
     first = files[0].state.variables[name]
-    expected = first.values
+    expected = as_meant(first.values, first.encoding) if is_time(first) else first.values
+    is_clock = is_time(first) or spells_dates(name, first)
+    is_count = first.dtype.kind in "iu" and first.ndim > 1
     for file in files[1:]:
         variable = file.state.variables[name]
         found = variable.compute().transpose(*first.dims).values
+        found = as_meant(found, variable.encoding) if is_time(first) else found
         if "grid_mapping_name" in first.attrs:  # its value means nothing
             for key in sorted({*first.attrs, *variable.attrs}):
                 ours, theirs = first.attrs.get(key), variable.attrs.get(key)
                 if not np.array_equal(np.asarray(ours), np.asarray(theirs)):
                     _refuse(files[0], file, f"{name}:{key} is {ours} in the first and {theirs} in the second")
-        elif (unequal := _beyond_rounding(expected, found, exact=is_time(first))).any():
+        elif (unequal := beyond_rounding(expected, found, exact=is_clock or is_count)).any():
             index = tuple(int(i) for i in np.argwhere(unequal)[0])
             label = f"{name}{list(index)}" if index else name
             difference = f"{label} is {expected[index]} in the first and {found[index]} in the second"
-            if is_time(first) or name == "Times":
+            if is_clock:
                 dim = first.dims[0] if first.dims else name
                 advice = (
                     f"Members must be valid at the same times; member_dim={dim!r} makes each time a member."
@@ -140,7 +176,7 @@ def require_same_variable(name: Hashable, files: Sequence[MemberFile]) -> None:
     _agreed(name, files)
 
 
-def _beyond_rounding(expected: np.ndarray, found: np.ndarray, *, exact: bool) -> np.ndarray:
+def beyond_rounding(expected: np.ndarray, found: np.ndarray, *, exact: bool) -> np.ndarray:
     """Single precision, or a thousandth of an axis' finest step, makes no other grid."""
     unequal = _unequal(expected, found)
     if exact or not unequal.any() or {expected.dtype.kind, found.dtype.kind} - set("iuf"):
