@@ -82,7 +82,8 @@ def test_nemo_velocity_points_are_wet_between_two_wet_cells():
     found = at(state, "uoce", longitude=[10.05, 10.15, 10.15, 10.25], depth=LEVELS[[0, 0, 2, 2]], axes="grid")
     assert_allclose(found, [NAN, 1, NAN, 3])
     state = nemo_output("w", woce=columns([1, 2, 3, 4])).merge(nemo_grid("new"))
-    assert_allclose(at(state, "woce", longitude=[10.1, 10.1, 10.2], depth=[10, 30, 30]), [2, NAN, 3])
+    for each in (state, state.rename(depthw="grid_W_3D_inner")):
+        assert_allclose(at(each, "woce", longitude=[10.1, 10.1, 10.2], depth=[10, 30, 30]), [2, NAN, 3])
 
 
 def test_nemo_mask_serves_dimensions_that_are_named_after_their_grid():
@@ -100,8 +101,10 @@ def test_nemo_land_is_found_by_its_zeros_without_a_mask():
     state = nemo_output(toce=0 * WARMTH, soce=35.0 * WET, dye=WARMTH * WET)
     with collected_notes() as notes:
         assert_allclose(at(state, "dye", longitude=[10.0, 10.07], depth=4.9), [NAN, 20])
-    assert any("'soce' is exactly zero" in each for each in notes)
+    assert any("'soce' and 'toce' are exactly zero" in each for each in notes)
     assert_allclose(at(state, "toce", depth=4.9), 0)  # freezing water is still water
+    lake = nemo_output(toce=WARMTH * WET, soce=0 * WARMTH)
+    assert_allclose(at(lake, "toce", longitude=[10.0, 10.07], depth=4.9), [NAN, 20])
 
 
 @pytest.mark.parametrize("source", ["e3t", "e3t_0"])
@@ -169,6 +172,23 @@ def test_nemo_land_keeps_its_bits_in_an_analysis():
         assert not analysis.tn.values[:, WET == 0].any()
 
 
+def test_nemo_output_opens_with_its_grid_and_turns_its_currents(tmp_path):
+    for member in range(2):
+        (tmp_path / f"mem{member}").mkdir()
+        for point, name, values in (("t", "toce", WARMTH), ("u", "uoce", LON), ("v", "voce", LAT)):
+            shift = 0.05 * (point != "t")
+            part = nemo_output(point, **{name: (values + shift + member) * np.ones_like(WET)})
+            part = part.expand_dims(time_counter=np.array(["2020-01-01"], "datetime64[ns]"))
+            part.to_netcdf(tmp_path / f"mem{member}" / f"grid_{point.upper()}.nc")
+    grid = nemo_grid("new").rename(t="time_counter").assign_coords(time_counter=[0.0])
+    grid.to_netcdf(tmp_path / "mesh_mask.nc")
+    prior = geoda.open_ensemble([str(tmp_path / "mem?" / "grid_?.nc"), str(tmp_path / "mesh_mask.nc")])
+    assert np.isnan(at(prior, "toce", longitude=10.0, depth=19.7)).all()
+    for name, expected in (("toce", 18), ("uoce", 10.3), ("voce", 40.2)):
+        axes = {} if name == "toce" else {"axes": "earth"}
+        assert_allclose(at(prior, name, depth=19.7, **axes).ravel(), expected + np.arange(2), atol=1e-3)
+
+
 def test_real_nemo_coast(real_data):
     folder = real_data / "models" / "nemo"
     output = xr.load_dataset(next(folder.glob("*grid_T.nc")))
@@ -232,6 +252,21 @@ def test_mom6_land_neither_cools_nor_lifts_the_sea_beside_it(symmetric):
     assert_allclose(at(state, "u", longitude=[10.15, 10.22], depth=36, axes="grid"), [NAN, 2])
     state["ave_ssh"] = ("lath", "lonh"), np.where(thickness[0] > 1, 0.5, 0)
     assert_allclose(at(state, "ave_ssh", longitude=[10.1, 10.17]), [NAN, 0.5])
+
+
+def test_mom6_analysis_leaves_vanished_layers_and_thicknesses_alone():
+    state = mom6([4, 12, 40, 1e-3])
+    prior = xr.concat([state.assign(Temp=state.Temp + k) for k in (-1, 0, 1)], "member")
+    observations = geoda.point_observations(
+        variable="Temp", value=3.0, units="degC", error=1.0, latitude=40.2, longitude=10.3, depth=10.0
+    )
+    result = geoda.assimilate(prior, observations, localization=geoda.GaspariCohn(cutoff="99 km"))
+    assert_allclose(result.analysis.Temp[:, :, 2, 3].mean("member"), [1, 2, 3, -50])
+    xr.testing.assert_equal(result.analysis.h, prior.h)
+
+
+def test_mom6_sea_of_one_layer():
+    assert_allclose(at(mom6([4, 1e-3, 1e-3, 1e-3]), "Temp", depth=[0, 2, 3.9, 5]), [0, 0, 0, NAN])
 
 
 def test_mom6_layers_of_mass_give_the_sea_pressure():
@@ -302,14 +337,23 @@ def test_ucla_roms_has_the_second_transformation(form):
         attrs={"hc": hc} | ({"VertCoordType": "SM09"} if form == "labelled" else {}),
     )
     if form == "roms-tools":
-        state = state.assign(Cs_r=("s_rho", stretching), sigma_r=("s_rho", s))
+        state = state.assign(Cs_r=("s_rho", stretching), Cs_w=("s_w", -(np.linspace(-1, 0, 5) ** 2)))
     else:
         state.attrs["Cs_r"] = stretching
     depths = -(zeta + h) * (hc * s + h * stretching) / (hc + h)
     assert_allclose(at(state, "temp", depth=depths), np.arange(4), atol=1e-9)
-    if form != "roms-tools":
-        with pytest.raises(geoda.InputError, match="not in the state"):
-            at(state.isel(s_rho=[2, 3]), "temp", depth=20)
+    with pytest.raises(geoda.InputError, match="not in the state"):
+        at(state.isel(s_rho=[2, 3]), "temp", depth=20)
+
+
+@pytest.mark.parametrize("origin", ["2000/01/01", "2000"])
+def test_ucla_roms_gives_the_origin_of_time_in_a_long_name(origin):
+    clock = "time", [0.0, 86400], {"long_name": f"Time since {origin}", "units": "second"}
+    state = xr.Dataset(
+        {"zeta": (("time", *RHO), columns([0, 1])), "ocean_time": clock},
+        {"lat_rho": (RHO, LAT), "lon_rho": (RHO, LON)},
+    )
+    assert_allclose(at(state, "zeta", time="2000-01-01T06"), 0.25)
 
 
 def fesom(*, old=False, **attrs):

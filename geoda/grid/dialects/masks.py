@@ -22,13 +22,18 @@ class OnLevels(Term):
     own_dim: str | None = None
     levels: tuple[int, ...] | None = None
     wet_above: float | None = None  # makes a mask: zero where the size is no more than this, else one
+    or_else: str | None = None  # a variable on the same dimensions, which may show water too
 
     def read(self, state: xr.Dataset) -> xr.Variable:
-        variable = state.variables[self.name].to_base_variable().isel(dict.fromkeys(self.first_of, 0))
+        chosen: dict[str, int | list[int]] = dict.fromkeys(self.first_of, 0)
         if self.own_dim and self.levels:
-            variable = variable.isel({self.own_dim: list(self.levels)})
+            chosen[self.own_dim] = list(self.levels)
+        variable = state.variables[self.name].to_base_variable().isel(chosen)
         if self.wet_above is not None:
-            variable = (abs(variable) > self.wet_above).astype(np.int8)
+            wet = abs(variable) > self.wet_above
+            if self.or_else:
+                wet = wet | (abs(state.variables[self.or_else].isel(chosen)) > self.wet_above)
+            variable = wet.astype(np.int8)
         if self.own_dim is None:
             return variable
         if self.level_dim is None:

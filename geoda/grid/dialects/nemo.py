@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,9 @@ class Nemo(Dialect):
             for name in names:
                 supply(variables, name, standard_name=f"sea_water_{_ALONG[point]}_velocity")
         supply(variables, "nav_lev", standard_name="depth", units="m")
+        for name in list(variables):
+            if match := re.match(r"nav_(lat|lon)", str(name)):
+                supply(variables, name, units="degrees_north" if match[1] == "lat" else "degrees_east")
         _label_tracers(variables)
         _place_restart_currents(variables)
 
@@ -123,7 +126,7 @@ class _Points:
         point = next((point for point, names in _CURRENTS.items() if name in names), None)
         point = point or _DEPTHS.get(level_dim or "")
         for label in (*catalogue.dims[name], *listed):
-            if point is None and (match := re.search(r"_(?:grid_)?([uv])(_|$)", str(label).lower())):
+            if point is None and (match := re.search(r"_(?:grid_)?([uvw])(_|$)", str(label).lower())):
                 point = match[1]
         point = point or "t"
         depth = level_dim or f"depth{point}"  # selecting one level leaves its depth as a scalar
@@ -149,12 +152,22 @@ class _Points:
                 f"'tmask' is not applied to {self.name!r} in {catalogue.origin}, since its points or depths "
                 "differ. Use the mesh_mask of the same run, with its 'nav_lev', and cut both alike."
             )
-        tracers = (*_SALINITIES, *_ABSOLUTE, *_TEMPERATURES, *_CONSERVATIVE)
-        own = [self.name] if self.name in _AT_THE_SURFACE or self.level_dim in ("depthu", "depthv") else []
-        for tracer in (*tracers, *own):
-            packed = tracer in catalogue.dims and catalogue.text(tracer, "scale_factor")
-            if not packed and (term := self._borrowed(tracer, wet_above=0.0, centred=tracer != self.name)):
-                note(f"Without NEMO's mesh_mask, land is where {tracer!r} is exactly zero.")
+        return self._by_zeros()
+
+    def _by_zeros(self) -> Term | None:
+        """Salinity and temperature together, since a lake has no salt and may freeze at zero."""
+        catalogue = self.catalogue
+        signs = [name for name in (*_SALINITIES, *_ABSOLUTE) if name in catalogue.dims][:1]
+        signs += [name for name in (*_TEMPERATURES, *_CONSERVATIVE) if name in catalogue.dims][:1]
+        if self.name in _AT_THE_SURFACE or self.level_dim in ("depthu", "depthv"):
+            signs.append(self.name)
+        # Packing rounds small values to zero.
+        signs = [name for name in signs if not catalogue.text(name, "scale_factor")]
+        for sign in signs:
+            twin = next((n for n in signs if n != sign and catalogue.dims[n] == catalogue.dims[sign]), None)
+            if term := self._borrowed(sign, wet_above=0.0, centred=sign != self.name, or_else=twin):
+                both = f"{sign!r} and {twin!r} are" if twin else f"{sign!r} is"
+                note(f"Without NEMO's mesh_mask, land is where {both} exactly zero.")
                 return term
         return None
 
@@ -190,7 +203,9 @@ class _Points:
             return tuple(range(catalogue.sizes[dim])) if whole else None
         return matching_levels(self.nominal, given)
 
-    def _borrowed(self, other: str, *, wet_above: float | None = None, centred: bool = False) -> Term | None:
+    def _borrowed(
+        self, other: str, *, centred: bool = False, wet_above: float | None = None, or_else: str | None = None
+    ) -> Term | None:
         """Another variable on these points and levels; None if it does not fit them."""
         catalogue = self.catalogue
         if (found := self._moves(other, centred=centred)) is None:
@@ -198,16 +213,16 @@ class _Points:
         moves, rest = found
         deep = [d for d in rest if d in ("z", "nav_lev", *_DEPTHS) or catalogue.text(d, "positive")]
         first_of = tuple(dim for dim in rest if dim not in deep)
-        if not deep:
-            level_dim = self.level_dim if self.level_dim in catalogue.dims[other] else None
-            term = OnLevels(other, level_dim, first_of=first_of, wet_above=wet_above)
-            return on_points(term, moves) if level_dim == self.level_dim or "mask" in other else None
-        levels = self._level_numbers(deep[0])
-        if levels is None and (self.level_dim or self.nominal is not None):
-            return None
-        term = OnLevels(
-            other, self.level_dim, first_of=first_of, own_dim=deep[0], levels=levels, wet_above=wet_above
-        )
+        term = OnLevels(other, self.level_dim, first_of=first_of, wet_above=wet_above, or_else=or_else)
+        if deep:
+            levels = self._level_numbers(deep[0])
+            if levels is None and (self.level_dim or self.nominal is not None):
+                return None
+            term = replace(term, own_dim=deep[0], levels=levels)
+        elif self.level_dim and self.level_dim not in catalogue.dims[other]:
+            if wet_above is None:
+                return None
+            term = replace(term, level_dim=None)
         return on_points(term, moves)
 
     def _above_floor(self) -> Term | None:

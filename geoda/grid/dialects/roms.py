@@ -36,6 +36,8 @@ _STANDARD_NAMES = {
     "v_northward": "northward_sea_water_velocity",
 }
 _LOCATION = re.compile(r"_at_(u|v|w|psi|rho)_location$")  # which CROCO appends to CF's names
+# UCLA ROMS puts the origin of its time in a long name; some versions give the year alone.
+_ORIGIN = re.compile(r"since (\d{4})([-/]\d\d?[-/]\d\d?( \d\d:\d\d(:\d\d)?)?)?$")
 _FIXED = re.compile(r"h|hraw|f|pm|pn|alpha|angle(_coarse)?|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi)")
 
 
@@ -62,6 +64,13 @@ class Roms(Dialect):
                 supply(variables, name, standard_name=standard_name.format(axis))
         for dim, suffix in (("s_rho", "r"), ("s_w", "w")):
             _add_formula(variables, state, dim, suffix)
+        clock = variables["ocean_time"].attrs if "ocean_time" in variables else {}
+        if str(clock.get("units")) in ("second", "seconds") and (
+            origin := _ORIGIN.search(str(clock.get("long_name")).strip())
+        ):
+            date = origin[1] + (origin[2] or "-01-01").replace("/", "-")
+            restate(variables, "ocean_time", units=f"seconds since {date}")
+            note(f"'ocean_time' counts from {date}, as its long_name says.")
 
     def is_fixed(self, name: str) -> bool:
         return bool(_FIXED.fullmatch(name))
@@ -142,8 +151,8 @@ def _add_formula(variables: Variables, state: xr.Dataset, dim: str, suffix: str)
         variables[dim] = xr.Variable(dim, np.arange(state.sizes[dim]))
     # The coordinate may merely number the levels; the term is then reported as missing.
     s = dim if (variables[dim].values < 0).any() else fractions
-    if s not in variables and size and np.shape(state.attrs.get(stretching)) == (size,):
-        # UCLA ROMS does not store its evenly spaced s. The attribute's length shows that none was cut.
+    if s not in variables and size and _is_whole_column(variables, state, suffix):
+        # UCLA ROMS does not store its evenly spaced s.
         even = np.linspace(-1, 0, size) if suffix == "w" else (np.arange(size) + 0.5) / size - 1
         variables[s] = xr.Variable(dim, even)
     for name in ("h", "hc", "zeta"):
@@ -154,6 +163,17 @@ def _add_formula(variables: Variables, state: xr.Dataset, dim: str, suffix: str)
         standard_name=f"ocean_s_coordinate_g{_transform(variables, state):g}",
         formula_terms=f"s: {s} C: {stretching} eta: zeta depth: h depth_c: hc",
     )
+
+
+def _is_whole_column(variables: Variables, state: xr.Dataset, suffix: str) -> bool:
+    """Whether the state has every level, from the floor up."""
+    name = f"Cs_{suffix}"
+    if name not in variables or name in state.attrs:
+        return name in variables and variables[name].shape == np.shape(state.attrs[name])
+    own = variables[name].values
+    edges = variables["Cs_w"].values if "Cs_w" in variables else np.ravel(state.attrs.get("Cs_w", 0))
+    whole = edges.shape == (own.size + (suffix == "r"),) and np.allclose(edges[[0, -1]], [-1, 0], atol=1e-6)
+    return bool(whole and (np.diff(own) > 0).all())
 
 
 def _transform(variables: Variables, state: xr.Dataset) -> float:
