@@ -72,10 +72,10 @@ def _space(part: xr.Dataset) -> str:
 
 
 def _stated_quantity(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> dict[str, Any]:
-    """What the parts call their values, and what any says of gas and air, which none may contradict."""
+    """What the parts call their values, and what any says of their meaning, which none may contradict."""
     names = dict.fromkeys(str(part.variables["value"].attrs.get("long_name", "")) for part in sets)
     stated: dict[str, Any] = {"long_name": " or ".join(filter(None, names))} if len(names) > 1 else {}
-    for key in ("molar_mass", "air"):
+    for key in ("molar_mass", "air", "standard_name"):
         attributes = zip(labels, (part.variables["value"].attrs for part in sets), strict=True)
         said = [(label, attrs[key]) for label, attrs in attributes if key in attrs]
         for label, setting in said:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, note, warn
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.systems import obs_seq
-from geoda.io.readers.systems.dart_types import is_below_surface, is_component, type_units
+from geoda.io.readers.systems.dart_types import is_below_surface, is_component, type_standard_name, type_units
 from geoda.io.readers.systems.obs_seq import IDENTITY, ObsSequence, Record
 from geoda.io.readers.systems.records import choose, usual_faults, without_faults
 from geoda.observations.metadata import assemble_set, axes_attribute, set_units
@@ -51,7 +51,8 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         columns |= {"latitude": _latitude(latitude), "longitude": np.degrees(longitude)}
     if (variance > 0).any():
         columns["error"] = np.sqrt(np.where(variance >= 0, variance, np.nan))
-    columns |= _vertical(records[0], vertical.copy(), source.path) | _time(seconds, days, source.path)
+    columns |= _vertical(sequence, records[0], vertical.copy(), source.path)
+    columns |= _time(seconds, days, source.path)
     columns["record"] = np.array([record.key for record in records])
 
     passed, faults = _screen(columns)
@@ -62,7 +63,8 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     if "dart_qc" in columns:
         columns["use"] = ~np.isin(columns["dart_qc"], _EVALUATED)
 
-    units = type_units(name)
+    if (units := type_units(name)) and not options.units:
+        note(f"{name} is taken to be in {units}, by DART's convention.")
     dataset = assemble_set(
         columns,
         variable=options.variable,
@@ -71,6 +73,8 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     )
     dataset.variables["value"].attrs.update(axes_attribute("earth" if is_component(name) else None))
     dataset.variables["value"].attrs["long_name"] = name
+    if standard_name := type_standard_name(name):
+        dataset.variables["value"].attrs["standard_name"] = standard_name
     external = _external_members(records, source.path)
     if (members := members if members.size else external).size:
         column = xr.Variable(("obs", "member"), members, {"long_name": "H(x) of DART's prior members"})
@@ -145,7 +149,7 @@ def _latitude(radians: np.ndarray) -> np.ndarray:
     return np.where(np.abs(degrees) < 90.001, np.clip(degrees, -90, 90), degrees)
 
 
-def _vertical(record: Record, values: np.ndarray, path: Path) -> dict[str, np.ndarray]:
+def _vertical(sequence: ObsSequence, record: Record, values: np.ndarray, path: Path) -> dict[str, np.ndarray]:
     match _vertical_name(record.vertical_code):
         case "undefined":
             return {}
@@ -155,10 +159,16 @@ def _vertical(record: Record, values: np.ndarray, path: Path) -> dict[str, np.nd
             return {"level_index": values - 1}
         case "pressure":
             return {"pressure": values}
-        case "height":  # ocean models differ in the sign of a depth
-            return (
-                {"depth": np.abs(values)} if is_below_surface(record.type.upper()) else {"altitude": values}
-            )
+        case "height":
+            below = is_below_surface(record.type.upper(), {each.type.upper() for each in sequence.records})
+            note(f"DART's height of {record.type} is taken as {'a depth' if below else 'an altitude'}.")
+            if below is None:
+                warn(
+                    f"{path}: nothing tells whether {record.type} is of the air or the sea, and its height "
+                    "is taken as an altitude; for the sea, use the set's .rename(altitude='depth')"
+                )
+            # Ocean models differ in the sign of a depth.
+            return {"depth": np.abs(values)} if below else {"altitude": values}
         case "scale_height":
             warn(f"{path}: scale heights depend on DART's model; assign a `pressure` from `scale_height`")
             return {"scale_height": values}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, note, warn
 from geoda.io.readers.base import COMMON_OPTIONS, Options, Reader, Source, holds_numbers
 from geoda.io.readers.systems import ioda_vertical
 from geoda.io.readers.systems.ioda_file import IodaFile, units_of, variables_by_group
@@ -22,6 +22,18 @@ _USUAL_UNITS = {
     r"(east|north)wardwind|wind(east|north)ward(at10m)?": "m s-1",
     r"specifichumidity(at2m)?": "kg kg-1",
     r"(surface|station)pressure": "Pa",
+}
+_STANDARD_NAMES = {
+    r"airtemperature(at2m)?": "air_temperature",
+    r"virtualtemperature(at2m)?": "virtual_temperature",
+    r"dewpointtemperature(at2m)?": "dew_point_temperature",
+    r"specifichumidity(at2m)?": "specific_humidity",
+    r"relativehumidity(at2m)?": "relative_humidity",
+    r"(surface|station)pressure": "surface_air_pressure",
+    r"pressurereducedtomeansealevel": "air_pressure_at_mean_sea_level",
+    r"winddirection": "wind_from_direction",
+    r"(sea)?watertemperature": "sea_water_temperature",
+    r"(sea)?waterpotentialtemperature": "sea_water_potential_temperature",
 }
 _TOTAL_COLUMNS = {
     plain(f"{gas}Total"): f"atmosphere_mole_content_of_{gas}"
@@ -74,6 +86,8 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         file = IodaFile(opened)
         observed = _choose(file, options)
         name, units = observed.name, observed.units
+        if units and not (units_of(observed.variable) or options.units):
+            note(f"{name} states no units, and is taken to be in {units}, as JEDI assumes.")
         retrieval = ioda_vertical.is_retrieval(file, name, options.units or units)
         if retrieval:
             if options.named_vertical():
@@ -82,6 +96,7 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         elif observed.channel is not None or plain(name).startswith("brightnesstemperature"):
             columns, faults = {}, {}  # any height is the satellite's or the ground's
         else:
+            file.record_by_level(observed.variable)
             columns, faults = ioda_vertical.point_columns(file, name, options)
         columns["value"] = file.numbers(observed.variable, channel=observed.channel)
         columns |= _error(file, observed, options) | _whereabouts(file)
@@ -89,13 +104,17 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     # Variables share the locations, so a missing value is ordinary.
     present = np.isfinite(columns["value"])
     faults = usual_faults(columns, options) | faults
-    columns["good"] = without_faults(passed & present, faults, np.arange(file.size), "index", source.path)
-    if retrieval:
+    locations = np.arange(file.size).repeat(file.levels)
+    columns["good"] = without_faults(passed & present, faults, locations, "index", source.path)
+    if retrieval or file.levels > 1:  # profiles are padded to one length
         columns = {key: values[present] for key, values in columns.items()}
     known = {**ioda_vertical.UNITS, "elevation": "m", "pressure_bounds": "Pa", "value": units}
     dataset = assemble_set(columns, variable=options.variable, units=known, name=None)
     component = re.search("eastward|northward|zonal|meridional", plain(name))
     dataset.variables["value"].attrs.update(axes_attribute("earth" if component else None), long_name=name)
+    for names, standard_name in _STANDARD_NAMES.items():
+        if re.fullmatch(names, plain(name)):
+            dataset.variables["value"].attrs["standard_name"] = standard_name
     if retrieval and plain(name) in _TOTAL_COLUMNS:  # which gives a state in kg/kg the gas's molar mass
         dataset.variables["value"].attrs["standard_name"] = _TOTAL_COLUMNS[plain(name)]
     return dataset
@@ -139,7 +158,7 @@ def _screen(
         found = [variable for group in groups if (variable := file.find(group, observed.name)) is not None]
         if found:
             columns[key] = file.numbers(found[0], channel=observed.channel)
-    zeros = np.zeros(file.size)
+    zeros = np.zeros(len(columns["value"]))
     flags, present = columns.get("qc", zeros), np.isfinite(columns["value"])
     acceptable = (flags >= 0) & (flags <= _WORST_NCEP_MARK)
     radiance = plain(observed.name).startswith("brightnesstemperature")
@@ -150,6 +169,8 @@ def _screen(
                 "default; if these are NCEP's quality marks, which pass, set `good` from the column `qc`",
             )
         acceptable = flags == 0
+    if "qc" in columns:
+        note(f"The provider's quality marks fail {(present & ~acceptable).sum():,} records.")
     if unflagged := (present & np.isnan(flags)).sum():
         warn(f"{source.path}: {unflagged:,} records with a value but no PreQC have good=False, as in JEDI")
     return np.asarray(acceptable & (columns.get("jedi_qc", zeros) == 0))
@@ -161,8 +182,8 @@ def _describe(source: Source) -> list[str]:
         lines, needs = [f"{file.size:,} locations"], ["variable="]
         for name, variable in file.groups["ObsValue"].items():
             observed, channels = _Observed(name, variable), file.channels(variable)
-            if not holds_numbers(variable) or (variable.ndim != 1 and not channels):
-                lines.append(f"value: {name} (cannot be read: it is not one number per location)")
+            if not holds_numbers(variable) or variable.ndim not in (1, 2):
+                lines.append(f"value: {name} (cannot be read: it is not numbers by location and level)")
                 continue
             count = np.isfinite(file.numbers(variable, ndim=variable.ndim)).sum()
             facts = [observed.units or "units unknown"]

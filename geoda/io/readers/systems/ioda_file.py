@@ -31,15 +31,27 @@ def variables_by_group(file: Any) -> dict[str, dict[str, Any]]:
 
 
 class IodaFile:
-    """Reads variables as arrays whose first axis is the location."""
+    """Reads variables as arrays whose first axis is the record: a location, or each level of one."""
 
     def __init__(self, file: Any) -> None:
         self.groups = variables_by_group(file)
         self.attributes = {key: file.getncattr(key) for key in file.ncattrs()}
         latitude = self.find("MetaData", "latitude")
-        if latitude is None or self.find("MetaData", "longitude") is None or latitude.ndim != 1:
+        if latitude is None or self.find("MetaData", "longitude") is None or latitude.ndim not in (1, 2):
             raise InputError("expected MetaData/latitude and MetaData/longitude, with one entry per location")
         self.size: int = latitude.shape[0]
+        self.level_dim: str | None = None
+        self.levels = 1
+
+    def record_by_level(self, values: Any) -> None:
+        """From now on, if `values` has a second dimension that is not of channels, give a record for each."""
+        has_levels = values.ndim == 2 and values.shape[0] == self.size and not self.channels(values)
+        self.level_dim, self.levels = (values.dimensions[1], values.shape[1]) if has_levels else (None, 1)
+
+    def by_level(self, variable: Any) -> bool:
+        """Whether a variable is on (location, level) or on (level,)."""
+        shapes = ((self.size, self.levels), (self.levels,))
+        return variable.dimensions[-1:] == (self.level_dim,) and variable.shape in shapes
 
     def find(self, group: str, *names: str) -> Any:
         """The first of the names that the group has, in either generation's spelling, or None."""
@@ -50,7 +62,7 @@ class IodaFile:
 
     def channels(self, variable: Any) -> list[int]:
         """The numbers of a variable's channels; none if it has one value per location."""
-        if variable.ndim != 2 or plain(variable.dimensions[1]) not in ("channel", "nchans"):
+        if variable.ndim != 2 or plain(variable.dimensions[1]) not in ("channel", "channels", "nchans"):
             return []
         count = variable.shape[1]
         for labels in (
@@ -67,11 +79,8 @@ class IodaFile:
     def numbers(self, variable: Any, *, channel: int | None = None, ndim: int = 1) -> np.ndarray:
         """Float64, with NaN for fill values. `channel` is an index."""
         by_channel = channel is not None and variable.ndim == 2 and channel < variable.shape[1]
-        if (
-            variable.ndim - by_channel != ndim
-            or variable.shape[0] != self.size
-            or not holds_numbers(variable)
-        ):
+        fits = variable.ndim - by_channel == ndim and variable.shape[0] == self.size
+        if not (fits or self.by_level(variable)) or not holds_numbers(variable):
             expected = "one number" if ndim == 1 else "one profile"
             raise InputError(
                 f"{label(variable)} should have {expected} for each of {self.size:,} locations, "
@@ -80,6 +89,9 @@ class IodaFile:
         stored = variable[:, channel] if by_channel else variable[...]
         with np.errstate(invalid="ignore"):
             values = np.ma.asarray(stored, dtype=np.float64).filled(np.nan)
+        if self.level_dim:
+            spread = values if self.by_level(variable) else values[:, None]
+            values = np.broadcast_to(spread, (self.size, self.levels)).ravel()
         # JEDI's own missing values lie near the end of each type's range, and are not always declared.
         lowest = 0.999 * np.iinfo(stored.dtype).min if stored.dtype.kind == "i" else -BEYOND_ANY_VALUE
         return np.where((values > lowest) & (values < BEYOND_ANY_VALUE), values, np.nan)
@@ -94,17 +106,18 @@ class IodaFile:
             raise InputError(f"{label(variable)}: {error}") from None
 
     def texts(self, variable: Any) -> np.ndarray:
-        stored = np.ma.asarray(variable[...]) if not holds_numbers(variable) else self.numbers(variable)
+        if holds_numbers(variable):
+            return np.array(["" if np.isnan(n) else f"{n:.15g}" for n in self.numbers(variable)], object)
+        stored = np.ma.asarray(variable[...])
         if stored.shape[:1] != (self.size,) or stored.ndim != 1 + (stored.dtype == "S1"):
             raise InputError(f"{label(variable)} should have one text for each of {self.size:,} locations")
         if stored.dtype == "S1":
             cells = [row.tobytes().decode("utf-8", "replace") for row in np.ma.filled(stored, b" ")]
-        elif stored.dtype.kind == "f":
-            cells = ["" if np.isnan(number) else f"{number:.15g}" for number in stored]
         else:
             cells = [str(cell) for cell in np.ma.getdata(stored)]
         missing = ("MISSING*", "*** MISSING ***")
-        return np.array(["" if cell in missing else cell.strip(" \0") for cell in cells], dtype=object)
+        texts = np.array(["" if cell in missing else cell.strip(" \0") for cell in cells], dtype=object)
+        return texts.repeat(self.levels)
 
     def times(self) -> np.ndarray | None:
         """From an offset with an epoch, from text, or from hours around the file's `date_time`."""

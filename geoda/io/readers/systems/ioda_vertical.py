@@ -37,8 +37,17 @@ def point_columns(file: IodaFile, name: str, options: Options) -> tuple[Columns,
         kind: values
         for kind, names in _USUAL_NAMES.items()
         if (variable := file.find("MetaData", *names)) is not None
+        and (file.levels == 1 or file.by_level(variable))
         and np.isfinite(values := _positions(file, variable, kind)).any()
     }
+    if file.levels > 1:
+        if not found:
+            raise InputError(
+                f"{name} has {file.levels} values along {file.level_dim!r} at each location, but no "
+                "pressure, height or depth in MetaData varies along it; name one with pressure=, altitude=, "
+                "height= or depth="
+            )
+        return dict([next(iter(found.items()))]), {}
     station = {}
     if (variable := file.find("MetaData", "stationElevation")) is not None:
         station["elevation"] = ground_metres(file.measures(variable, "m"), "m")

@@ -45,13 +45,30 @@ def test_value_picks_a_type_from_the_files_own_table(opened):
         ("METAR_TEMPERATURE_2_METER", "K", "altitude"),
         ("LAND_SFC_ALTIMETER", "hPa", "altitude"),
         ("RADIOSONDE_RELATIVE_HUMIDITY", None, "altitude"),
-        ("TEMPERATURE", None, "altitude"),
+        ("FERRYBOX_TEMPERATURE", "degC", "depth"),
+        ("OI_SEA_SURFACE_TEMPERATURE", "degC", "depth"),
+        ("HFRADAR_RADIAL_VELOCITY", None, "depth"),
     ],
 )
 def test_a_types_name_gives_units_and_the_meaning_of_height(opened, name, units, vertical):
     found = opened(obs_seq([record(z=30.0, code=3)], types={5: name}))
     assert found["value"].attrs.get("units") == units
     assert found[vertical].item() == 30.0
+
+
+def test_the_other_types_tell_whether_a_bare_temperature_is_under_water(opened):
+    records = [record(z=30.0, code=3), record(z=30.0, code=3, kind=6)]
+    for other, vertical in (("SALINITY", "depth"), ("ACARS_TEMPERATURE", "altitude")):
+        found = opened(obs_seq(records, types={5: "TEMPERATURE", 6: other}), value="TEMPERATURE")
+        assert found[vertical].item() == 30
+    with pytest.warns(GeodaWarning, match=r"rename\(altitude='depth'\)"):
+        found = opened(obs_seq(records[:1], types={5: "TEMPERATURE"}), units="degC")
+    assert found["altitude"].item() == 30
+    sea = xr.Dataset(
+        {"t": (("depth", "lat", "lon"), np.ones((2, 2, 2)) * [[[20]], [[10]]], {"units": "degC"})},
+        {"depth": ("depth", [0.0, 100], {"units": "m", "positive": "down"}), "lat": [49, 51], "lon": [9, 11]},
+    )
+    assert geoda.observe(sea, found.rename(altitude="depth")).item() == pytest.approx(17)
 
 
 def test_a_type_with_several_vertical_coordinates_opens_one_at_a_time(opened):

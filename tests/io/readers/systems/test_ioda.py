@@ -231,3 +231,41 @@ def test_real_file(real_data):
 def test_errors_labelled_unitless_are_in_the_units_of_the_values(opened):
     found = opened(SONDES | {"ObsError/airTemperature": ([1.5, 0.5, 1.0], "unitless")})
     assert (found["error"].values.tolist(), found["error"].units) == ([1.5, 0.5, 1.0], "K")
+
+
+BY_LEVEL = PLACES | {
+    "MetaData/stationIdentification": ["A", "B", "C"],
+    "MetaData/height": ([10.0, 20.0, 30.0], "m"),
+    "MetaData/pressure": ([[9e4, 5e4], [8e4, 4e4], [7e4, np.nan]], "Pa"),
+    "ObsValue/airTemperature": ([[281.0, 251.0], [272.0, 242.0], [263.0, np.nan]], "K"),
+    "ObsError/airTemperature": ([1.0, 2.0, 3.0], "K"),
+    "PreQC/airTemperature": [[0, 0], [9, 0], [0, 0]],
+}
+
+
+def test_each_level_of_a_location_is_a_record(opened, tmp_path):
+    found = opened(BY_LEVEL, {"second": "Level"})
+    assert found["value"].values.tolist() == [281, 251, 272, 242, 263]
+    assert found["pressure"].values.tolist() == [9e4, 5e4, 8e4, 4e4, 7e4]
+    assert found["latitude"].values.tolist() == [50, 50, 51, 51, 52]
+    assert found["error"].values.tolist() == [1, 1, 2, 2, 3]
+    assert found["good"].values.tolist() == [True, True, False, True, True]
+    assert "".join(found["station"].values) == "AABBC"
+    assert found["value"].standard_name == "air_temperature"
+    assert "value: airTemperature, 5 " in describe_observations(tmp_path / "obs")
+
+
+def test_a_second_dimension_needs_a_vertical_coordinate(opened):
+    renamed = BY_LEVEL | {"MetaData/pressure": None, "MetaData/p": BY_LEVEL["MetaData/pressure"]}
+    with pytest.raises(InputError, match=r"2 values along 'Level'.*pressure="):
+        opened(renamed, {"second": "Level"})
+    assert opened(renamed, {"second": "Level"}, pressure="p")["pressure"][1] == 5e4
+
+
+def test_files_of_unlike_quantities_are_not_joined(tmp_path):
+    paths = [
+        ioda(tmp_path / name, PLACES | {f"ObsValue/{name}": [280.0] * 3})
+        for name in ("airTemperature", "virtualTemperature")
+    ]
+    with pytest.raises(InputError, match=r"air_temperature but .* virtual_temperature"):
+        geoda.open_observations(paths, variable="t", error=1.0)
