@@ -12,6 +12,7 @@ from geoda.observations.times import as_times
 from geoda.units import conversion, error_scale
 
 REQUIRED = ("variable", "value", "error", "latitude", "longitude")
+_NETCDF_FILL = 9.969209968386869e36  # the default, which xarray leaves in
 
 
 class Columns:
@@ -23,6 +24,7 @@ class Columns:
                 f"expected an observation set (an xarray Dataset), found {type(dataset).__name__}; "
                 "make one with geoda.open_observations or geoda.point_observations"
             )
+        self.dataset = dataset = _in_native_byte_order(dataset)
         self.columns = dataset.variables
         self.name = str(dataset.attrs.get("name") or "")
         if missing := [name for name in REQUIRED if name not in self.columns]:
@@ -98,7 +100,7 @@ class Columns:
             values = np.ascontiguousarray(values, dtype=np.float64)
         except (TypeError, ValueError) as error:
             self.fail(f"{name} must hold real numbers: {error}")
-        missing, attrs = np.isinf(values), self.columns[name].attrs
+        missing, attrs = np.isinf(values) | (values == _NETCDF_FILL), self.columns[name].attrs
         for fill in (np.ravel(attrs[key]) for key in ("_FillValue", "missing_value") if key in attrs):
             if fill.dtype.kind in "fiu":
                 missing |= np.isin(values, fill) | np.isin(values, fill.astype(np.float32))
@@ -151,6 +153,16 @@ class Columns:
         """Without units of its own, a column shares those of `value`."""
         target = self.units("value")
         return self.conversion(name, target) if target and self.units(name) else (1.0, 0.0)
+
+
+def _in_native_byte_order(dataset: xr.Dataset) -> xr.Dataset:
+    """Binary files give big-endian arrays, which neither pandas nor numba takes."""
+    swapped = {
+        name: column.copy(data=column.values.astype(column.dtype.newbyteorder("=")))
+        for name, column in dataset.variables.items()
+        if isinstance(column.dtype, np.dtype) and not column.dtype.isnative
+    }
+    return dataset.assign(swapped) if swapped else dataset
 
 
 def in_radians(units: str | None) -> bool:

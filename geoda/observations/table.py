@@ -50,6 +50,7 @@ class ObservationSet:
 def read_set(dataset: xr.Dataset) -> ObservationSet:
     """Check a Dataset against the observation table. Raises InputError for anything it cannot mean."""
     table = Columns(dataset)
+    dataset = table.dataset
     good, use = table.flag("good"), table.flag("use")
     error = table.errors()
     latitude = table.degrees("latitude")

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from geoda import InputError, column_observations, point_observations, profile_observations
+from geoda import InputError, column_observations, point_observations, prepare, profile_observations
 from geoda.observations.table import read_set
 
 NAN = np.nan
@@ -152,3 +152,18 @@ def test_constructors_copy_and_honour_masks_and_zones():
     values[0] = 7
     assert_array_equal(made["value"], [1, NAN])
     assert (made["time"] == np.datetime64("2020-01-01")).all()
+
+
+def test_netcdfs_default_fill_is_missing():
+    values = np.array([1.0, 9.969209968386869e36], "f4")
+    assert_array_equal(read_set(by_hand(value=("obs", values))).value, [1, NAN])
+
+
+def test_big_endian_columns_become_native():
+    given = by_hand(value=("obs", np.array([1, 2], ">f4"), {"units": "K"}), latitude=10)
+    given = given.assign_coords(sensor=("obs", np.array([7, 7], ">i2")))
+    checked = read_set(given).dataset
+    assert all(column.dtype.isnative for column in checked.variables.values())
+    xr.testing.assert_identical(checked, given)
+    merged = prepare.superobserve(given, spacing="50 km", correlation=0)
+    assert (merged["value"].item(), merged["sensor"].item()) == (1.5, 7)
