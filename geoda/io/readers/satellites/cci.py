@@ -3,12 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 from geoda.io.readers.base import Options
 from geoda.io.readers.satellites.assembly import column_set, file_errors, unchanged, value_units, with_columns
 from geoda.io.readers.satellites.pixels import Pixels, Variables, first_present, require
 from geoda.io.readers.satellites.product import Product
 
+RESHAPED = "pressure_weights"  # as copies that hold only screened soundings spell it
 _USUAL_UNITS = {"ch4": "ppb", "co2": "ppm"}
 _WEIGHT_TOLERANCE = 0.01
 _KEPT = unchanged(
@@ -22,21 +23,23 @@ _KEPT = unchanged(
 )
 
 
-def averaged_columns(pixels: Pixels, value: str, gas: str, options: Options, *, flagged: bool) -> xr.Dataset:
-    """Also for the Lite files, which use the same names. Without `flagged`, the flag may be absent."""
+def averaged_columns(pixels: Pixels, value: str, gas: str, options: Options) -> xr.Dataset:
+    """Also for the Lite files, which use the same names. Only a reshaped copy may lack the flag."""
     variables, flag = pixels.variables, f"x{gas}_quality_flag"
-    latitude = first_present(variables, "latitude", "lat")
-    longitude = first_present(variables, "longitude", "lon")
-    weight = first_present(variables, "pressure_weight", "pressure_weights")
+    weight = first_present(variables, "pressure_weight", RESHAPED)
     kernel, prior = f"x{gas}_averaging_kernel", f"{gas}_profile_apriori"
-    require(variables, latitude, longitude, kernel, prior, weight, "pressure_levels", *[flag] * flagged)
+    require(variables, "latitude", "longitude", kernel, prior, weight, "pressure_levels")
+    if weight != RESHAPED and variables["latitude"].name != "lat":
+        require(variables, flag)
+    elif flag not in variables:
+        note(f"This reshaped copy has no {flag}, and is taken to hold screened soundings only.")
     units = value_units(pixels, value, _USUAL_UNITS[gas])
     weights = pixels.numbers(weight, None)
     layers = weights.shape[1]
     columns = {
         "value": pixels.value,
-        "latitude": pixels.numbers(latitude),
-        "longitude": pixels.numbers(longitude),
+        "latitude": pixels.numbers("latitude"),
+        "longitude": pixels.numbers("longitude"),
         "averaging_kernel": pixels.numbers(kernel, layers),
         "pressure_weight": weights,
         "prior_profile": pixels.numbers(prior, layers, units=units),
@@ -64,7 +67,7 @@ def averaged_columns(pixels: Pixels, value: str, gas: str, options: Options, *, 
 
 def _soundings(variables: Variables, value: str, options: Options) -> xr.Dataset:
     pixels = Pixels(variables, value)
-    return with_columns(averaged_columns(pixels, value, value[1:], options, flagged=True), pixels, _KEPT)
+    return with_columns(averaged_columns(pixels, value, value[1:], options), pixels, _KEPT)
 
 
 PRODUCT = Product(

@@ -1,5 +1,6 @@
 """A product's variables, at the pixels that have a retrieval."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,14 +15,32 @@ from geoda.units import conversion
 
 Variables = Mapping[str, Any]  # netCDF4 variables by their own names, whatever their groups
 
+_GROUPS = re.compile(
+    r"^[\W_]*((PRODUCT|SUPPORT_DATA|DETAILED_RESULTS|INPUT_DATA|GEOLOCATIONS|HDFEOS|SWATHS|MOP02"
+    r"|(Data|Geolocation).Fields|Retrieval|Sounding|Meteorology|Preprocessors)[\W_]+)+"
+)
+_SPELLINGS = (("latitude", "Latitude", "lat"), ("longitude", "Longitude", "lon", "long"))
+
 
 def all_variables(group: Any) -> dict[str, Any]:
-    """Subsetting services move variables between groups. Of two with one name, the outer counts."""
+    """A file's variables by the names that its product gives them. Of two with one name, the outer counts.
+
+    Copies move variables between groups, put the groups' names before theirs, and respell the position.
+    """
     found: dict[str, Any] = {}
     groups = [group]
     for each in groups:
         found = each.variables | found
         groups += each.groups.values()
+    for name in sorted(found, key=len):
+        found.setdefault(_GROUPS.sub("", name), found[name])
+    for spellings in _SPELLINGS:
+        if own := next((name for name in spellings if name in found), None):
+            found = dict.fromkeys(spellings, found[own]) | found
+    if "time" not in found and "delta_time" not in found:  # it may have been renamed with its dimension
+        dated = [each for each in found.values() if each.dimensions == (each.name,)]
+        if len(dated := [each for each in dated if " since " in units_of(each, "")]) == 1:
+            found["time"] = dated[0]
     return found
 
 

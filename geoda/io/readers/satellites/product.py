@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, note, warn
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.satellites.pixels import Variables, all_variables, whole_array
 from geoda.observations.gases import GASES, gases_named
@@ -46,6 +46,7 @@ class Product:
             variables = all_variables(file)
             value = self._choice(variables, options, source)
             dataset = self.soundings(variables, value, options)
+        note(f"{value} is read, with the screen: {self.screen}.")
         attrs = dataset.variables["value"].attrs
         attrs |= {"long_name": value, "molar_mass": GASES[self.values[value]].molar_mass}
         return dataset

@@ -22,6 +22,7 @@ def swath_columns(pixels: Pixels) -> Arrays:
     columns = {"value": pixels.value} | {name: pixels.numbers(name) for name in ("latitude", "longitude")}
     if "qa_value" in pixels.variables:
         quality = pixels.numbers("qa_value")
+        quality[quality > 100] = np.nan  # the byte's fill value
         if (quality > 1.001).any():  # the stored byte, copied without its scale factor
             quality /= 100
         columns["qa_value"] = quality.round(4)

@@ -230,3 +230,25 @@ def test_flags_stay_integers_so_that_they_are_not_averaged(tmp_path):
     kept = open_observations(write(tmp_path / "orbit.nc", layout), variable="ch4")["surface_classification"]
     assert kept.dtype.kind == "i"
     assert kept.values.tolist() == [4, 5]
+
+
+@every_product
+@pytest.mark.parametrize("joint", ["_", "__", "."])
+def test_a_flattened_and_respelled_copy_reads_the_same(opened, tmp_path, layout, keywords, joint):
+    spellings = {"latitude": "lat", "longitude": "lon", "lat": "latitude", "long": "longitude"}
+    copy = {}
+    for path, (dims, values, attrs) in layout.items():
+        *groups, name = path.split("/")
+        dims = tuple(f"n_{dim}" for dim in dims)
+        name = "n_time" if path == "time" and dims == ("n_time",) else spellings.get(name.lower(), name)
+        copy[joint.join([*groups, name]).replace(" ", "_")] = (dims, values, attrs)
+    found = open_observations(write(tmp_path / "copy", copy), **keywords)
+    xr.testing.assert_identical(found, opened(layout, **keywords))
+
+
+def test_a_reshaped_gosat_copy_needs_no_flag(opened):
+    spellings = {"latitude": "lat", "longitude": "lon", "pressure_weight": "pressure_weights"}
+    copy = {spellings.get(name, name): each for name, each in products.cci().items() if "flag" not in name}
+    found = opened(copy, variable="ch4")
+    assert found["good"].all()
+    assert_array_equal(found["value"], opened(products.cci(), variable="ch4")["value"])
