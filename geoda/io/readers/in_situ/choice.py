@@ -8,7 +8,7 @@ from geoda.io.readers.in_situ.rows import Reach
 from geoda.io.readers.in_situ.stored import Contents, Stored
 from geoda.io.readers.in_situ.vertical import KINDS
 
-_ERROR_ENDINGS = ("_error", "_err", "_uncertainty", "_unc", "_standard_error")
+_ERROR_ENDINGS = ("_error", "_err", "_uncertainty", "_unc", "_standard_error", "_repeatability")
 _ERROR_NAMES = ("error", "obs_error", "uncertainty")  # not `sigma`, which may be a density or a level
 _MEDIA = ("", "air_", "sea_water_", "sea_water_practical_")
 

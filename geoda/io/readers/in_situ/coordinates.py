@@ -1,12 +1,15 @@
 """Which variables say where, when and by whom a value was measured."""
 
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
-from geoda.errors import InputError, listing
+from geoda.errors import InputError, listing, note
 from geoda.grid.conventions import LATITUDE, LONGITUDE, Bearing
 from geoda.io.readers.base import Options
 from geoda.io.readers.in_situ.rows import Reach
-from geoda.io.readers.in_situ.stored import Contents, Stored, constant
+from geoda.io.readers.in_situ.stored import Contents, Stored, attribute_text, constant
+from geoda.io.readers.tables.numbers import parse_angle
 
 _TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "time_utc", "obs_time", "timeobs")
 _TIME_NAMES_TOO = ("observation_time", "observationtime", "valid_time", "times")
@@ -17,6 +20,14 @@ _STATION_NAMES = (
 )  # fmt: skip
 _STATION_ATTRIBUTES = ("platform_code", "station_id", "station", "site_code", "facility_id", "site_id")
 _ELEVATION_NAMES = ("elevation", "elev", "station_elevation", "station_altitude", "station_height")
+_OF_A_STATION = (
+    r"\w*(inlet|site|station|platform|location|position|sampling|measurement|instrument|sensor|nominal"
+    r"|deployment|mooring|tower|buoy|geospatial)"
+)
+_ELEVATION_KEY = re.compile(
+    r"(inletbase|\w*site|\w*station)?elevation(m|masl)?|\w*(site|station)(altitude(m|masl)?|heightmasl)"
+)
+_ONE_PLACE = 0.02  # degrees, about the swing of a moored buoy
 
 
 def is_bearing(variable: Stored, bearing: Bearing) -> bool:
@@ -24,11 +35,11 @@ def is_bearing(variable: Stored, bearing: Bearing) -> bool:
     if standard_name == bearing.role or standard_name.startswith(("grid_", "projection_")):
         return variable.is_numeric and standard_name == bearing.role
     marked = variable.text("units").lower() in bearing.units
-    return variable.is_numeric and (marked or variable.name.lower() in bearing.names)
+    return variable.is_numeric and (marked or variable.short_name in bearing.names)
 
 
 def is_time(variable: Stored) -> bool:
-    if variable.name.lower() in _TIME_NAMES + _TIME_NAMES_TOO:
+    if variable.short_name in _TIME_NAMES + _TIME_NAMES_TOO:
         return True
     marked = variable.text("standard_name") == "time" or variable.text("axis") == "T"
     return marked or " since " in variable.text("units").lower()
@@ -36,31 +47,72 @@ def is_time(variable: Stored) -> bool:
 
 def is_declared(variable: Stored, value: Stored) -> bool:
     """Whether it is a coordinate of `value` by CF's rules."""
-    return variable.name in value.listed("coordinates") or variable.dims == (variable.name,)
+    listed = [name.rpartition("/")[2].lower() for name in value.listed("coordinates")]
+    return variable.short_name in listed or variable.dims == (variable.name,)
 
 
-def with_fixed_position(contents: Contents) -> Contents:
-    """A station's file may give its position only in the global attributes."""
+def with_fixed_position(contents: Contents, options: Options, value: Stored | None = None) -> Contents:
+    """The contents with a station's position as variables, where only attributes or the caller give it.
+
+    The attributes of `value` come first, then the global ones, then those on which other variables agree.
+    Without a `value`, any variable's will do: that only tells whether the file is of a station.
+    """
     variables = dict(contents.variables)
     if any("grid_mapping_name" in each.attrs for each in variables.values()):
         return contents
-    for bearing, short in ((LATITUDE, "lat"), (LONGITUDE, "lon")):
-        if any(is_bearing(each, bearing) for each in variables.values()):
+    holders = [each.attrs for each in contents.variables.values()]
+    sources = [[value.attrs], [contents.attrs], holders] if value else [[contents.attrs], *zip(holders)]
+    for bearing in (LATITUDE, LONGITUDE):
+        if any(is_bearing(each, bearing) for each in contents.variables.values()):
             continue
-        ends = {contents.text(f"geospatial_{short}_{end}") for end in ("min", "max")}
-        keys = (bearing.role, short, f"site_{bearing.role}", f"station_{bearing.role}")
-        for text in (*map(contents.text, keys), ends.pop() if len(ends) == 1 else ""):
-            try:
-                variables.setdefault(bearing.role, constant(bearing.role, float(text)))
-            except ValueError:
-                continue
+        if isinstance(given := getattr(options, bearing.role), float):
+            variables[bearing.role] = constant(bearing.role, given)
+            continue
+        for source in sources:
+            stated = dict(filter(None, (_stated_degrees(attrs, bearing) for attrs in source)))
+            if len(stated) == 1:
+                ((degrees, key),) = stated.items()
+                variables.setdefault(bearing.role, constant(bearing.role, degrees))
+                if value:
+                    note(f"The {bearing.role}, {degrees:g}, is taken from the attribute {key}.")
+                break
+    is_fixed = len(variables) > len(contents.variables)
+    if is_fixed and not any(map(is_elevation, variables.values())):
+        for key in filter(lambda key: _ELEVATION_KEY.fullmatch(_squashed(key)), contents.attrs):
+            number, _, units = contents.text(key).partition(" ")
+            if re.fullmatch(r"-?\d+(\.\d*)?", number):
+                units = units or contents.text(f"{key}_unit") or contents.text(f"{key}_units") or "m"
+                variables.setdefault("elevation", constant("elevation", float(number), units=units))
     return Contents(variables, contents.sizes, contents.attrs)
 
 
+def _squashed(key: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", key.lower())
+
+
+def _stated_degrees(attrs: Mapping[str, Any], bearing: Bearing) -> tuple[float, str] | None:
+    """The one latitude or longitude that attributes state, and the name of the attribute."""
+    word, hemispheres = ("lat(itude)?", "NS") if bearing is LATITUDE else ("lon(g|gitude)?", "EW")
+    points, ends = [], []
+    for key in attrs:
+        is_point = re.fullmatch(rf"({_OF_A_STATION})?{word}(deg(rees?)?)?(n|e|north|east)?", _squashed(key))
+        is_end = re.fullmatch(rf"geospatial{word}(min|max)|\w+most{word}", _squashed(key))
+        if is_point or is_end:
+            degrees = parse_angle(attribute_text(attrs, key), hemispheres)
+            if abs(degrees) <= 360:
+                (points if is_point else ends).append((degrees, key))
+    if points:  # an inlet may stand a little way from its station
+        return min(points, key=lambda point: "inlet" not in point[1].lower())
+    return ends[0] if len(ends) > 1 and max(ends)[0] - min(ends)[0] <= _ONE_PLACE else None
+
+
 def find_bearing(reach: Reach, bearing: Bearing, options: Options) -> Stored:
-    if name := getattr(options, bearing.role):
-        return reach.named(bearing.role, name)
+    given = getattr(options, bearing.role)
+    if isinstance(given, str):
+        return reach.named(bearing.role, given)
     found = _best(reach, bearing.role, lambda each: is_bearing(each, bearing), bearing.names)
+    if given is not None and (found is None or found.size == 1):
+        return constant(bearing.role, given)
     if found is None:
         raise InputError(
             f"no {bearing.role} fits the dimensions {reach.value.dims} of {reach.value.name!r}; name its "
@@ -83,9 +135,10 @@ def _best(reach: Reach, role: str, fits: Callable[[Stored], bool], names: Collec
 
     def rank(each: Stored) -> tuple[int, ...]:
         return (
+            "reference" not in (each.text("long_name") + each.text("standard_name")).lower(),
             is_declared(each, reach.value),
             "axis" in each.attrs,
-            each.name.lower() in names,
+            each.short_name in names,
             each.text("standard_name") == role,
             each.is_numeric,
             each.size,

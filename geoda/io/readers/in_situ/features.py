@@ -4,7 +4,7 @@ import re
 
 import xarray as xr
 
-from geoda.errors import InputError, listing
+from geoda.errors import InputError, listing, note
 from geoda.grid.conventions import LATITUDE, LONGITUDE, names_members
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.in_situ.choice import choose_value, find_error, is_error, value_lines
@@ -27,17 +27,18 @@ _RECORD_DIM = re.compile(
 )
 
 
-def has_kernels(source: Source) -> bool:
+def has_kernels(contents: Contents) -> bool:
     """A retrieval read as points would be compared with the wrong quantity."""
-    return any(re.search(r"averaging_?kernel|^ak_|_avk$", name.lower()) for name in source.names)
+    names = (each.short_name for each in contents.variables.values())
+    return any(re.search(r"averaging_?kernel|scattering_?weight|^ak_|_avk$", name) for name in names)
 
 
 def _recognises(source: Source, options: Options) -> bool:
-    if source.kind != "netcdf" or has_kernels(source):
+    if source.kind != "netcdf":
         return False
     with open_contents(source) as stored:
-        contents = with_fixed_position(stored)
-    if any(names_members(dim) and size > 1 for dim, size in contents.sizes.items()):
+        contents = with_fixed_position(stored, options)
+    if has_kernels(contents) or any(names_members(dim) and n > 1 for dim, n in contents.sizes.items()):
         return False
     variables = contents.variables.values()
     declared = (contents.text("featureType") or contents.text("cdm_data_type")).lower()
@@ -45,7 +46,7 @@ def _recognises(source: Source, options: Options) -> bool:
         return True
     latitudes, longitudes = (
         [contents.named(bearing.role, name)]
-        if (name := getattr(options, bearing.role))
+        if isinstance(name := getattr(options, bearing.role), str)
         else [each for each in variables if is_bearing(each, bearing)]
         for bearing in (LATITUDE, LONGITUDE)
     )
@@ -56,15 +57,28 @@ def _recognises(source: Source, options: Options) -> bool:
         return not any("grid_mapping" in each.attrs and len(each.dims) > 1 for each in variables)
     if latitude.dims != longitude.dims:
         return "oceansites" in (contents.text("data_type") + contents.text("Conventions")).lower()
-    # A model's mesh also has positions along one dimension, but no time or name for each.
+    # A model's grid or mesh also has positions, but no time or name for each.
     dims = [dim for dim, size in zip(latitude.dims, latitude.shape, strict=True) if size != 1]
     if len(dims) > 1:
-        return any(each.dims == latitude.dims and each.name.lower() == "time" for each in variables)
+        return _is_swath(contents, dims)
     return bool(dims) and (
         bool(_RECORD_DIM.fullmatch(dims[0].lower()))
         or (bool(options.variable) and all(each.dims in ((), latitude.dims) for each in variables))
         or any(dims[0] in each.dims and (is_time(each) or each.kind == "U") for each in variables)
     )
+
+
+def _is_swath(contents: Contents, dims: list[str]) -> bool:
+    """Whether positions on `dims` were seen one after another, unlike those of a curvilinear grid."""
+    declared = " ".join(map(contents.text, ("featureType", "cdm_data_type", "processing_level"))).lower()
+    if re.search(r"swath|\b(l|level[ -]?)2", declared):
+        return True
+    for time in filter(is_time, contents.variables.values()):
+        own = [dim for dim, size in zip(time.dims, time.shape, strict=True) if size != 1]
+        # WRF repeats its grid at each time, so a time for each scan line counts only in two dimensions.
+        if own == dims or (len(dims) == 2 and own == dims[:1]):
+            return True
+    return False
 
 
 def _places(variable: Stored) -> bool:
@@ -95,7 +109,7 @@ def _candidates(contents: Contents) -> list[Stored]:
 
 
 def _table(contents: Contents, value: Stored, options: Options) -> Table:
-    reach = Reach(contents, value)
+    reach = Reach(with_fixed_position(contents, options, value), value)
     table = Table(reach, options)
     table.screen(value)
     table.add_own_flags()
@@ -107,6 +121,8 @@ def _table(contents: Contents, value: Stored, options: Options) -> Table:
     _require_placed(reach, placing, options)
     for variable in placing:
         table.screen(variable)
+    if named := [repr(each.name) for each in placing if each.path]:
+        note(f"{value.name!r} is placed by {', '.join(named)}.")
     for name, label in find_labels(reach).items():
         table.columns[name] = table.rows.labels(label)
     if elevation := _elevation(reach, vertical, placing):
@@ -156,15 +172,13 @@ def _elevation(reach: Reach, vertical: Vertical | None, placing: list[Stored]) -
 
 
 def _read(source: Source, options: Options) -> xr.Dataset:
-    with open_contents(source) as stored:
-        contents = with_fixed_position(stored)
+    with open_contents(source) as contents:
         value = choose_value(contents, _candidates(contents), options)
         return _table(contents, value, options).finish(source.path)
 
 
 def _describe(source: Source) -> list[str]:
-    with open_contents(source) as stored:
-        contents = with_fixed_position(stored)
+    with open_contents(source) as contents:
         placing = [each for each in contents.variables.values() if _places(each) or kind_of(each)]
         placed = {dim for each in placing for dim in each.dims}
         placed |= {dim for dim, size in contents.sizes.items() if size == 1}
@@ -173,7 +187,10 @@ def _describe(source: Source) -> list[str]:
         lines: list[str] = []
         has_error = False
         # The counts are those of one variable, preferably one that is likely to be wanted.
-        for value in sorted(candidates, key=lambda each: (not _is_temperature(each), -each.size))[:5]:
+        for value in sorted(
+            candidates,
+            key=lambda each: (not _is_temperature(each), "standard_name" not in each.attrs, -each.size),
+        )[:5]:
             try:
                 table = _table(contents, value, Options(variable=value.name))
             except InputError as error:
@@ -186,11 +203,18 @@ def _describe(source: Source) -> list[str]:
 
 
 def _is_temperature(variable: Stored) -> bool:
-    return variable.name.lower() in ("t", "temp", "temperature", "tdry", "air_temperature")
+    return variable.short_name in (
+        "t",
+        "temp",
+        "temperature",
+        "tdry",
+        "air_temperature",
+        "sea_surface_temperature",
+    )
 
 
 READER = Reader(
-    "stations, profiles or tracks in NetCDF",
+    "stations, profiles, tracks or swaths in NetCDF",
     _recognises,
     _read,
     _describe,

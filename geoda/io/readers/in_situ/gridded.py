@@ -29,15 +29,14 @@ _PREFERRED: tuple[VerticalKind, ...] = ("depth", "sea_pressure", "pressure", "he
 
 
 def _recognises(source: Source, options: Options) -> bool:
-    if not options.variable or has_kernels(source):
+    if not options.variable:
         return False  # `geoda inspect` describes a grid as a state
     if source.kind != "netcdf":
         return source.kind in ("grib", "zarr")
     with open_contents(source) as contents:
-        variables = contents.variables.values()
-    return any(len(each.dims) > 1 or is_bearing(each, LATITUDE) for each in variables) or bool(
-        options.latitude
-    )
+        variables = [each for name, each in contents.variables.items() if each.path == f"/{name}"]
+    is_map = any(len(each.dims) > 1 or is_bearing(each, LATITUDE) for each in variables)
+    return (is_map or isinstance(options.latitude, str)) and not has_kernels(contents)
 
 
 @contextmanager
@@ -152,12 +151,7 @@ def _add_time(table: Table, field: Field) -> None:
     if not ((rest >= 0) & (rest < 86400)).all():
         raise InputError(f"its times ({field.time.summary()}) are not real dates; give time=False")
     times = (days[low] + np.round(rest * 1000).astype("timedelta64[ms]")).astype("datetime64[ns]")
-    times = table.rows.spread(times, [field.time.dim] if field.time.dim else [])
-    offsets = table.reach.contents.find("sst_dtime")  # GHRSST: seconds from the file's time to the cell's
-    if offsets and table.reach.covers(offsets):
-        seconds = np.nan_to_num(table.rows.spread(offsets.codes(), offsets.dims)).clip(-1e8, 1e8)
-        times = times + np.round(seconds).astype("timedelta64[s]")
-    table.add_time(times)
+    table.add_time(table.rows.spread(times, [field.time.dim] if field.time.dim else []))
 
 
 def _add_levels(table: Table, field: Field, state: xr.Dataset) -> None:

@@ -1,6 +1,7 @@
 """A provider's quality flags, read by what the file says they mean."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from geoda.io.readers.flags import all_pass, flag_names
 from geoda.io.readers.in_situ.rows import Reach
 from geoda.io.readers.in_situ.stored import Contents, Stored
 
-_QUALITY = re.compile(r"(^|_)(qc|qartod|quality)(_|$)|flags?$")
+_QUALITY = re.compile(r"(^|_)(qc|qa|qf|qartod|qual|quality)(_|$)|flags?$|^flags?_")
 _BAD = re.compile(
     r"\b(bad|fail\w*|suspect\w*|suspicious|questionable|doubtful|dubious|missing|invalid|reject\w*|wrong"
     r"|poor|errors?|erroneous|incorrect|worst|low quality|no data|out of|outlier|spike"
@@ -22,6 +23,16 @@ _GOOD = re.compile(
     r"|adjusted|corrected|unknown|no qc|no quality control|unchecked"
     r"|not (evaluated|checked|applied|assessed))\b"
 )
+# States of the scene or the instrument that spoil some quantities and not others.
+_CONDITION = re.compile(
+    r"cloud|rain|(?<![a-z])(ice|land)|snow|glint|contamin|saturat|degrad|warn|calibrat|mainten"
+)
+_GENERAL_WORDS = frozenset({
+    "qc", "qa", "qf", "qual", "quality", "flag", "flags", "status", "level", "control", "code", "indicator",
+    "data", "record", "obs", "observation", "measurement", "sample", "retrieval", "pixel", "product",
+    "overall", "main", "summary",
+})  # fmt: skip
+_NO_LINKS = ("coordinates", "bounds", "grid_mapping", "units", "long_name", "standard_name", "flag_meanings")
 _BAD_ASSESSMENTS = ("bad", "incorrect", "suspect")
 # Argo's reference table 2, as in OceanSITES: no check, good, probably good, changed, nominal, estimated.
 _PASSES_TABLE_2 = (0, 1, 2, 5, 7, 8)
@@ -29,20 +40,97 @@ _PASSES_QARTOD = (1, 2)
 
 
 def is_flag(variable: Stored) -> bool:
-    declared = not variable.attrs.keys().isdisjoint(("flag_meanings", "flag_values", "flag_masks"))
-    return declared or variable.name.lower() in ("good", "use") or _is_about_quality(variable)
+    return _is_declared(variable) or variable.short_name in ("good", "use") or _is_about_quality(variable)
+
+
+def _is_declared(variable: Stored) -> bool:
+    return not variable.attrs.keys().isdisjoint(("flag_meanings", "flag_values", "flag_masks"))
 
 
 def _is_about_quality(variable: Stored) -> bool:
-    return any(_QUALITY.search(text.lower()) for text in (variable.name, variable.text("standard_name")))
-
-
-def flags_of(variable: Stored, reach: Reach) -> list[Stored]:
-    names = variable.listed("ancillary_variables") + flag_names(
-        variable.name, is_value=variable is reach.value
+    return any(
+        _QUALITY.search(text.lower()) for text in (variable.short_name, variable.text("standard_name"))
     )
-    found = dict.fromkeys(filter(None, map(reach.contents.find, names)))
-    return [each for each in found if is_flag(each) and reach.covers(each) and each is not reach.value]
+
+
+def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]]:
+    """The flags that belong to a variable; and, for the value, those that belong to no variable at all."""
+    contents, is_value = reach.contents, variable is reach.value
+    flags = [each for each in reach.others() if is_flag(each) and each.kind in "Ufiu"]
+    flags = [each for each in flags if each is not variable and each.short_name not in ("good", "use")]
+    measured = [each for each in contents.variables.values() if not is_flag(each)]
+    named = _linked(variable, contents)
+    named += filter(
+        None, (contents.find(name, variable) for name in flag_names(variable.name, is_value=is_value))
+    )
+    taken = {flag for each in measured for flag in _linked(each, contents)} if is_value else set()
+    own, loose = [], []
+    for flag in flags:
+        owners = _owners(flag, measured, contents)
+        if flag in named or (variable in owners and flag not in taken):
+            own.append(flag)
+        elif is_value and not owners and flag not in taken:
+            # A bare word for quality, with a stated meaning for each code, can only judge the whole record.
+            is_general = (
+                _GENERAL_WORDS.issuperset(flag.short_name.split("_")) and "flag_masks" not in flag.attrs
+            )
+            is_clear = is_general and _is_declared(flag) and failures(flag, contents) is not None
+            (own if is_clear else loose).append(flag)
+    return own, loose
+
+
+def _linked(variable: Stored, contents: Contents) -> list[Stored]:
+    """The variables named by an attribute about quality, or by one that holds nothing but names."""
+    linked = []
+    for key, text in variable.attrs.items():
+        if isinstance(text, str) and key not in _NO_LINKS:
+            is_link = key == "ancillary_variables" or bool(_QUALITY.search(key.lower()))
+            words = variable.listed(key)
+            if words and (is_link or contents.find(words[0], variable)):
+                found = [contents.find(word, variable) for word in words]
+                linked += filter(None, found) if is_link or all(found) else ()
+    return linked
+
+
+def _owners(flag: Stored, measured: list[Stored], contents: Contents) -> list[Stored]:
+    """The variables that a flag names: in an attribute, in its standard name, or within its own name."""
+    if linked := [each for each in _linked(flag, contents) if each in measured]:
+        return linked
+    group = flag.path.rpartition("/")[0]
+    near = [each for each in measured if each.path.rpartition("/")[0] == group]
+    subject = "_".join(word for word in flag.short_name.split("_") if word not in _GENERAL_WORDS)
+    within = [each for each in near if f"_{each.short_name}_" in f"_{flag.short_name}_"]
+    if within and _is_about_quality(flag):
+        longest = max(within, key=lambda each: len(each.short_name))
+        # The rest of the name may tell a test, but it may also tell another quantity, as in `air_temp_qc`.
+        if subject == longest.short_name or flag.short_name.startswith(f"{longest.short_name}_q"):
+            return [longest]
+    quantity, _, modifier = flag.text("standard_name").partition(" ")
+    alike = [each for each in near if modifier and each.text("standard_name") == quantity]
+    return alike if len(alike) == 1 else []
+
+
+def is_raised(flag: Stored, column: np.ndarray) -> np.ndarray:
+    """The rows that a flag of no clear verdict singles out: those with a bit set, or past its first code."""
+    if not flag.is_numeric:
+        return np.asarray(column != Counter(column).most_common(1)[0][0] if column.size else column, bool)
+    known = ~np.isnan(column)
+    if "flag_masks" in flag.attrs:
+        return known & (column != 0)
+    if (values := flag.attribute_numbers("flag_values")).size:
+        return known & (column != values[0])
+    return known & (column != column[known].min(initial=np.inf))
+
+
+def flag_legend(flag: Stored) -> str:
+    """What the codes or bits of a flag mean, for whoever screens by its column."""
+    meanings, masks = flag.listed("flag_meanings"), flag.attribute_numbers("flag_masks")
+    codes = masks if masks.size else flag.attribute_numbers("flag_values")
+    if not meanings or len(meanings) != codes.size:
+        return ""
+    return "masks " * bool(masks.size) + ", ".join(
+        f"{c:.15g}: {m}" for c, m in zip(codes, meanings, strict=True)
+    )
 
 
 def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
@@ -51,6 +139,8 @@ def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
         return None
     codes, values = _codes(flag)
     masks, meanings = flag.attribute_numbers("flag_masks"), flag.text("flag_meanings").split()
+    if len(meanings) != (masks.size or values.size):
+        meanings = re.split(r"\s*[,;]\s*", flag.text("flag_meanings")) if meanings else []
     if (assessed := _assessed_bits(flag, contents, masks)) is not None:
         return _bits(codes) & assessed != 0
     if meanings and len(meanings) == (masks.size or values.size):
@@ -63,6 +153,8 @@ def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
             return failed & ~np.isnan(codes)
         if verdicts is not None:
             return ~np.isin(codes, values[~verdicts]) & ~np.isnan(codes)
+        if masks.size or _CONDITION.search(" ".join(meanings).lower()):
+            return None if is_raised(flag, codes).any() else np.zeros(flag.shape, bool)
         if not _is_about_quality(flag):
             return np.zeros(flag.shape, bool)  # it tells the source or the mode
     says = " ".join([flag.name, *map(flag.text, ("conventions", "standard_name", "long_name"))]).lower()

@@ -1,9 +1,11 @@
 """A file's variables as plain numbers and text, whatever their packing and their codes for 'missing'."""
 
+import posixpath
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,10 +28,16 @@ class Stored:
     kind: str  # NumPy's letter; "U" for any text
     attrs: Mapping[str, Any]
     load: Callable[[], np.ndarray]
+    path: str = ""  # from the root group, as in "/data_01/ku/swh"
 
     @property
     def is_numeric(self) -> bool:
         return self.kind in "fiu"
+
+    @property
+    def short_name(self) -> str:
+        """In lower case, and without any group."""
+        return self.name.rpartition("/")[2].lower()
 
     @property
     def size(self) -> int:
@@ -106,7 +114,11 @@ class Stored:
         from netCDF4 import default_fillvals
 
         fills = [self.attribute_numbers(key) for key in ("_FillValue", "missing_value")]
-        if "_FillValue" not in self.attrs and packed.dtype.itemsize > 1:
+        # Every pattern of a byte can be meant if it holds bits, or if it only pretends to be signed.
+        all_meant = packed.dtype.itemsize == 1 and ("flag_masks" in self.attrs or "_Unsigned" in self.attrs)
+        if packed.dtype.kind == "f":  # a copy may have turned integers into floats
+            fills.append(np.array([default_fillvals[code] for code in ("f8", "i4", "u4", "i8", "u8")], float))
+        elif "_FillValue" not in self.attrs and not all_meant:
             fills.append(np.array([default_fillvals.get(packed.dtype.str[1:], np.nan)]))
         scale, offset = self._packing()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -159,7 +171,7 @@ def missing_codes(options: Options) -> list[float] | None:
 
 @dataclass(frozen=True)
 class Contents:
-    """The root group of a file."""
+    """The variables of all groups. Those that share a name go by their paths, as in "data_01/time"."""
 
     variables: dict[str, Stored]
     sizes: Mapping[str, int]
@@ -169,10 +181,23 @@ class Contents:
         """A global attribute, in any case."""
         return next((attribute_text(self.attrs, own) for own in self.attrs if own.lower() == key.lower()), "")
 
-    def find(self, name: str) -> Stored | None:
-        """The variable of that name, or the only one that differs from it in case alone."""
+    def find(self, name: str, near: Stored | None = None) -> Stored | None:
+        """The variable of that name or path, or the only one that differs from it in case alone.
+
+        A name in an attribute of `near` is sought from its group outward, as in CF section 2.7.
+        """
+        group = near.path if near else "/"
+        while group := group[: group.rstrip("/").rfind("/") + 1] if group != "/" else "":
+            if found := self._by_path.get(posixpath.normpath(posixpath.join(group, name))):
+                return found
+        if found := self.variables.get(name) or self._by_path.get("/" + name.lstrip("/")):
+            return found
         alike = [each for own, each in self.variables.items() if own.lower() == name.lower()]
-        return self.variables.get(name, alike[0] if len(alike) == 1 else None)
+        return alike[0] if len(alike) == 1 else None
+
+    @cached_property
+    def _by_path(self) -> dict[str, Stored]:
+        return {each.path: each for each in self.variables.values()}
 
     def named(self, keyword: str, name: object) -> Stored:
         if isinstance(name, str) and (found := self.find(name)):
@@ -193,10 +218,26 @@ def open_contents(source: Source) -> Iterator[Contents]:
     with source.netcdf() as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        axes = {dim for each in file.variables.values() if each.dtype != "S1" for dim in each.dimensions}
+        groups = [file]
+        for group in groups:  # grows as it goes
+            groups += group.groups.values()
+        every = [each for group in groups for each in group.variables.values()]
+        axes = {dim for each in every if each.dtype != "S1" for dim in each.dimensions}
         limit = max(_ALWAYS_READ, _VALUES_PER_BYTE * source.path.stat().st_size)
-        variables = {name: _stored(each, axes, limit) for name, each in file.variables.items()}
-        yield Contents(variables, {name: dim.size for name, dim in file.dimensions.items()}, _attrs(file))
+        dims = [dim for group in groups for dim in group.dimensions.values()]
+        names, dim_names = _namer(every), _namer(dims)
+        variables = {names(each): _stored(each, names(each), dim_names, axes, limit) for each in every}
+        yield Contents(variables, {dim_names(dim): dim.size for dim in dims}, _attrs(file))
+
+
+def _path(item: Any) -> str:
+    return posixpath.join(item.group().path, item.name)
+
+
+def _namer(items: list[Any]) -> Callable[[Any], str]:
+    """Gives a variable or a dimension its own name, or its path if another group has that name too."""
+    counts = Counter(each.name for each in items)
+    return lambda each: each.name if counts[each.name] == 1 else _path(each)[1:]
 
 
 def _attrs(holder: Any) -> dict[str, Any]:
@@ -206,14 +247,15 @@ def _attrs(holder: Any) -> dict[str, Any]:
         raise InputError(f"the NetCDF library cannot read its attributes ({error}); copy it again") from None
 
 
-def _stored(variable: Any, axes: set[str], limit: int) -> Stored:
-    dims, shape = variable.dimensions, variable.shape
+def _stored(variable: Any, name: str, dim_names: Callable[[Any], str], axes: set[str], limit: int) -> Stored:
+    dims, shape = tuple(map(dim_names, variable.get_dims())), variable.shape
     is_plain = isinstance(variable.datatype, np.dtype) or hasattr(variable.datatype, "enum_dict")
     kind = "U" if variable.dtype in (str, "S1") else variable.dtype.kind if is_plain else "V"
-    joined = variable.dtype == "S1" and bool(dims) and dims[-1] not in axes
+    joined = variable.dtype == "S1" and bool(dims) and variable.dimensions[-1] not in axes
     if joined:
         dims, shape = dims[:-1], shape[:-1]
-    return Stored(variable.name, dims, shape, kind, _attrs(variable), partial(_load, variable, joined, limit))
+    load = partial(_load, variable, joined, limit)
+    return Stored(name, dims, shape, kind, _attrs(variable), load, _path(variable))
 
 
 def _load(variable: Any, joined: bool, limit: int) -> np.ndarray:

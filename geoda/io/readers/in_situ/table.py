@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoda.errors import warn
+from geoda.errors import note, warn
 from geoda.grid.conventions import LATITUDE, LONGITUDE, RADIANS
 from geoda.grid.horizontal.vectors import Component
 from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.readers.base import COMMON_OPTIONS, Options
 from geoda.io.readers.flags import unexplained
 from geoda.io.readers.in_situ.coordinates import find_bearing, find_time
-from geoda.io.readers.in_situ.quality import failures, flags_of
+from geoda.io.readers.in_situ.quality import failures, flag_legend, flags_of, is_raised
 from geoda.io.readers.in_situ.rows import Reach, Rows
 from geoda.io.readers.in_situ.stored import Stored, missing_codes
 from geoda.io.readers.in_situ.times import read_times
@@ -42,6 +42,7 @@ class Table:
         self.attrs: dict[str, dict[str, Any]] = defaultdict(dict, value=_meaning(value))
         self.good = ~np.isnan(self.columns["value"])
         self.notes = [] if self.good.any() else [f"{value.name!r} holds no values"]
+        self._unapplied: list[tuple[Stored, str, np.ndarray | None]] = []
         self.fault(
             value.outside_valid_range(self.columns["value"]), f"outside the valid range of {value.name!r}"
         )
@@ -52,15 +53,42 @@ class Table:
         self.good &= ~rows
 
     def screen(self, variable: Stored) -> None:
-        """Apply the quality flags that belong to a variable. Those of the value are kept as columns."""
-        for flag in flags_of(variable, self.reach):
+        """Apply the quality flags that belong to a variable. Those of the value are kept as columns.
+
+        So are flags that belong to no variable, which may or may not concern the value.
+        """
+        is_value = variable is self.reach.value
+        own, loose = flags_of(variable, self.reach)
+        for flag in own + loose:
             failed = failures(flag, self.reach.contents)
-            if failed is not None:
-                self.good &= ~self.rows.spread(failed, flag.dims, False)
-            else:
-                self.notes.append(unexplained(flag.name))
-            if failed is None or variable is self.reach.value:
+            rows = None if failed is None else self.rows.spread(failed, flag.dims, False)
+            if flag in loose:
+                self._unapplied.append((flag, self.keep(flag), rows))
+            elif rows is None:
                 self.keep(flag)
+                self.notes.append(unexplained(flag.name))
+            else:
+                note(f"The flag {flag.name!r} is applied, and fails {np.sum(rows & self.good):,} records.")
+                if self.good.any() and not (self.good & ~rows).any():
+                    self.notes.append(f"the flag {flag.name!r} leaves none good")
+                self.good &= ~rows
+                if is_value:
+                    self.keep(flag)
+
+    def _doubts(self) -> list[str]:
+        """A clause on the flags that are only kept, though they may speak against good records."""
+        doubts = []
+        for flag, name, failed in self._unapplied:
+            if failed is None:
+                failed = is_raised(flag, self.columns[name])
+            if count := np.count_nonzero(failed & self.good):
+                doubts.append(f"{name!r} ({count:,})")
+        if not doubts:
+            return []
+        return [
+            f"some good ones are marked by {', '.join(doubts)}; the file does not tie these flags to "
+            f"{self.reach.value.name!r}, so they are not applied, only kept as columns to screen by"
+        ]
 
     def add_own_flags(self) -> None:
         """Variables named `good` and `use` mean what they do in a set."""
@@ -76,8 +104,8 @@ class Table:
             else:
                 self.columns["use"] = codes != 0
 
-    def keep(self, variable: Stored, name: str | None = None) -> None:
-        """Carry a variable along as a further column."""
+    def keep(self, variable: Stored, name: str | None = None) -> str:
+        """Carry a variable along as a further column, and return that column's name."""
         if name is None:
             name = re.sub(r"\W", "_", variable.name, flags=re.ASCII).lower()
             if name in TABLE_NAMES or name in self.columns or name == "obs" or not name[:1].isalpha():
@@ -88,6 +116,9 @@ class Table:
             self.columns[name] = self.rows.numbers(variable, self.missing)
             units = variable.text("units")
             self.units[name] = units if convertible(units, "m") or convertible(units, "Pa") else None
+        if variable.is_numeric and (legend := flag_legend(variable)):
+            self.attrs[name]["comment"] = legend
+        return name
 
     def locate(self) -> list[Stored]:
         """Add the position and time that the file's variables give, and return those."""
@@ -111,6 +142,11 @@ class Table:
         self.fault(~is_placed(latitude, longitude), "an impossible position")
 
     def add_time(self, times: np.ndarray) -> None:
+        offsets = self.reach.contents.find("sst_dtime")  # GHRSST: seconds from the file's time to the cell's
+        if offsets and self.reach.covers(offsets):
+            note("sst_dtime is added to the file's time.")
+            seconds = np.nan_to_num(self.rows.spread(offsets.codes(), offsets.dims)).clip(-1e8, 1e8)
+            times = times + np.round(seconds).astype("timedelta64[s]")
         self.columns["time"] = times
         self.fault(np.isnat(times), "no time")
 
@@ -140,6 +176,8 @@ class Table:
         errors *= error_scale(variable.name, variable.text("units"), self.units["value"], self.options.units)
         if self.options.error is None and self.good.any() and not (errors > 0).any():
             return  # the caller asks for error=
+        if self.options.error is None:
+            note(f"The errors are taken from {variable.name!r}.")
         self.columns["error"] = errors
         self.fault(
             ~(errors > 0), f"no error above zero in {variable.name!r} (a number as error= replaces it)"
@@ -147,9 +185,8 @@ class Table:
 
     def finish(self, path: Path | None) -> xr.Dataset:
         """The set, with one warning about the file at `path`, if that is given."""
-        if self.notes and path:
-            summary = f"{path}: of {self.rows.size:,} records, {'; '.join(self.notes)}"
-            warn(summary)
+        if path and (notes := self.notes + self._doubts()):
+            warn(f"{path}: of {self.rows.size:,} records, {'; '.join(notes)}")
         columns = self.columns | {"good": self.good}
         dataset = assemble_set(columns, variable=self.options.variable, units=self.units, name=None)
         for name, attrs in self.attrs.items():

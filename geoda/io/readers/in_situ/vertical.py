@@ -1,11 +1,12 @@
 """Which one of a file's pressures, altitudes, heights and depths places its observations."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from geoda.errors import InputError
+from geoda.errors import InputError, note
 from geoda.grid.conventions import VERTICAL_NAMES, VERTICAL_PHRASES, VERTICAL_STANDARD_NAMES
 from geoda.grid.vertical.sea_pressure import is_sea_pressure
 from geoda.io.readers.base import Options
@@ -19,6 +20,7 @@ _MORE_NAMES = {"deph": "depth", "press": "pressure", "prs": "pressure", "p": "pr
 _OF_SOMETHING_ELSE = re.compile(
     r"bottom|floor|bathym|water depth|wave|snow|cloud|mix|boundary|vapou?r|sea.?level pr|surface pr|partial"
 )
+_FROM_ELSEWHERE = re.compile(r"(above|from).(the.)?(sensor|instrument|transducer|bottom|sea.?(floor|bed))")
 _WIDER_THAN_WEATHER = 2.2  # the ratio of surface pressures between the coast and the highest stations
 
 
@@ -39,6 +41,8 @@ def kind_of(variable: Stored) -> str | None:
     marked = variable.text("axis") == "Z" or "positive" in variable.attrs or variable.dims == (variable.name,)
     if not variable.is_numeric or (is_elevation(variable) and not marked):
         return None
+    if re.search("satellite|spacecraft|orbit", words) or _FROM_ELSEWHERE.search(_words(variable)):
+        return None
     kind: str | None = VERTICAL_STANDARD_NAMES.get(standard_name)
     if kind is None and not marked and (standard_name or _OF_SOMETHING_ELSE.search(words)):
         return None
@@ -58,6 +62,8 @@ def kind_of(variable: Stored) -> str | None:
 def find_vertical(reach: Reach, options: Options) -> Vertical | None:
     if named := options.named_vertical():
         return _with_units(named[0], reach.named(*named), options)
+    if from_sensor := _depth_from_sensor(reach):
+        return _with_units("depth", from_sensor, options)
     kinds = {each: own for each in reach.others() if (own := kind_of(each) or _in_the_sea(each, reach))}
     usable = [each for each, kind in kinds.items() if kind != "pressure" or _places(each, kinds, reach)]
 
@@ -82,14 +88,45 @@ def find_vertical(reach: Reach, options: Options) -> Vertical | None:
     kind = kinds[max(usable, key=rank)]
     best = only_best(usable, rank, kind)
     assert best is not None
+    if kind == "depth" and re.match(
+        "(air|wind|(east|north)ward_wind|dew|relative)_?", reach.value.text("standard_name")
+    ):
+        depths = best.numbers()
+        if best.text("positive").lower() == "down" and (depths < 0).any():  # a buoy's mast
+            note(f"The negative depths in {best.name!r} are taken as heights above the sea.")
+            return _with_units("height", _computed(best, best.dims, -depths), options)
     if kind == "height" and "sea_water" in reach.value.text("standard_name"):
         kind = "altitude"  # its surface is that of the sea
     return _with_units(kind, best, options)
 
 
+def _computed(like: Stored, dims: tuple[str, ...], values: np.ndarray) -> Stored:
+    """A coordinate derived from `like`, in its units and with its flags."""
+    attrs = {key: like.attrs[key] for key in ("units", "ancillary_variables") if key in like.attrs}
+    return replace(like, dims=dims, shape=values.shape, kind="f", attrs=attrs, load=values.copy)
+
+
+def _depth_from_sensor(reach: Reach) -> Stored | None:
+    """The depths of a moored current profiler's cells, which its file gives as heights above the sensor."""
+    cells = [each for each in reach.others() if re.search(r"height.above.(sensor|instrument)", _words(each))]
+    depths = [each for each in reach.others() if each.text("standard_name") == "depth"]
+    if len(cells) != 1 or not depths or not convertible(cells[0].text("units"), "m"):
+        return None
+    cell, depth = cells[0], max(depths, key=lambda each: each.size)
+    if cell.size == 1 or set(cell.dims) & set(depth.dims) or cell.text("units") != depth.text("units"):
+        return None
+    note(f"The depth of each cell is {depth.name!r} less {cell.name!r}.")
+    return _computed(depth, depth.dims + cell.dims, np.subtract.outer(depth.numbers(), cell.numbers()))
+
+
+def _words(variable: Stored) -> str:
+    return " ".join([variable.name, variable.text("long_name"), variable.text("standard_name")]).lower()
+
+
 def _in_the_sea(variable: Stored, reach: Reach) -> str | None:
     """An upward length that says no more can only count from the surface, if the value is of the sea."""
     upward = variable.text("positive").lower() == "up" and convertible(variable.text("units"), "m")
+    upward = upward and not _FROM_ELSEWHERE.search(_words(variable))
     return "altitude" if upward and "sea_water" in reach.value.text("standard_name") else None
 
 
