@@ -212,7 +212,7 @@ def _shifted_clock(own: Feedback, rows: np.ndarray) -> Finding | None:
         headline=f"The clock of {own.name!r} is about {abs(zone):g} h {side} the prior's.",
         evidence=f"Moved by so much, {reports} reports differ from the prior by {own.amount(after)} "
         f"instead of {own.amount(before)}, apart from each station's mean.",
-        advice=f"If the file's times are local ones that were read as UTC, give their zone, such as "
-        f"timezone='UTC{zone:+d}'. Otherwise check whether either side labels a mean by its start or its end, and "
-        "the model's own timing.",
+        advice="If the file's times are local ones that were read as UTC, give their zone, such as "
+        f"timezone='UTC{zone:+d}'. Otherwise check whether either side labels a mean by its start or its "
+        "end, and the model's own timing.",
     )

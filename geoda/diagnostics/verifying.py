@@ -121,7 +121,7 @@ def _on_columns(keyword: str, values: xr.Variable, own: Field, field: Field) -> 
     values = values.transpose(..., *source.dims)
     outer = values.ndim - len(source.dims)
     data = values.data.reshape(*values.shape[:outer], -1)[..., known[nearest % len(known)]]
-    shape = target.shape[: len(target.dims)]
+    shape = target.stored_shape
     moved = xr.Variable([*values.dims[:outer], *target.dims], data.reshape(*values.shape[:outer], *shape))
     return moved.where(xr.Variable(target.dims, placed.reshape(shape)))
 

@@ -129,13 +129,13 @@ class Selection:
         dims = [level_dim or " level", *self.field.horizontal.dims]
         variable = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
         values = variable.set_dims(dims).transpose(*dims).values.astype(np.float64)
-        return values.reshape(*values.shape, *[1] * (3 - values.ndim))
+        return values.reshape(len(values), -1, values.shape[-1] if values.ndim > 2 else 1)
 
     def sample(self) -> dict[str, slice]:
         """Evenly spaced columns, few enough to read at every level."""
         grid = self.field.horizontal
-        step = int(np.ceil((np.prod(grid.shape) / _SAMPLE) ** (1 / max(len(grid.dims), 1))))
-        return dict.fromkeys(grid.dims, slice(None, None, step))
+        step = int(np.ceil((np.prod(grid.shape) / _SAMPLE) ** (1 / max(len(grid.dims[-2:]), 1))))
+        return dict.fromkeys(grid.dims[-2:], slice(None, None, step))
 
     def levels(self, where: Mapping[str, Any]) -> Levels:
         axis = self.field.vertical

@@ -129,8 +129,9 @@ def _column(field: Field, latitude: Any, longitude: Any) -> tuple[dict[str, slic
             f"latitude={latitude} and longitude={longitude} lie outside the grid of {field.name!r}: "
             f"{grid.summary()}."
         )
-    index = np.unravel_index(stencil.columns[0, stencil.weights[0].argmax()], grid.shape)
-    north, east = (each[index] for each in grid.centres())
+    column = stencil.columns[0, stencil.weights[0].argmax()]
+    index = np.unravel_index(column, grid.stored_shape)
+    north, east = (each.flat[column] for each in grid.centres())
     where = {dim: slice(at, at + 1) for dim, at in zip(grid.dims, index, strict=False)}
     return where, f"latitude {north:.2f}°, longitude {east:.2f}°"
 
