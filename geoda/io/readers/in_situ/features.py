@@ -187,10 +187,7 @@ def _describe(source: Source) -> list[str]:
         lines: list[str] = []
         has_error = False
         # The counts are those of one variable, preferably one that is likely to be wanted.
-        for value in sorted(
-            candidates,
-            key=lambda each: (not _is_temperature(each), "standard_name" not in each.attrs, -each.size),
-        )[:5]:
+        for value in sorted(candidates, key=_likelihood, reverse=True)[:5]:
             try:
                 table = _table(contents, value, Options(variable=value.name))
             except InputError as error:
@@ -202,15 +199,11 @@ def _describe(source: Source) -> list[str]:
     return [*kind, *lines, *value_lines(candidates, has_error=has_error)]
 
 
-def _is_temperature(variable: Stored) -> bool:
-    return variable.short_name in (
-        "t",
-        "temp",
-        "temperature",
-        "tdry",
-        "air_temperature",
-        "sea_surface_temperature",
-    )
+def _likelihood(variable: Stored) -> tuple[int, ...]:
+    """How likely a variable is to be the one that is wanted."""
+    is_temperature = variable.short_name in ("t", "temp", "temperature", "tdry", "air_temperature")
+    is_of_a_model = re.match(r"sea_|air_|wind_|mole_|mass_", variable.text("standard_name"))
+    return is_temperature, bool(is_of_a_model), variable.size
 
 
 READER = Reader(

@@ -111,12 +111,13 @@ def _owners(flag: Stored, measured: list[Stored], contents: Contents) -> list[St
 
 
 def is_raised(flag: Stored, column: np.ndarray) -> np.ndarray:
-    """The rows that a flag of no clear verdict singles out: those with a bit set, or past its first code."""
+    """The rows that a flag of no clear verdict singles out: by a bit that not all have, or a later code."""
     if not flag.is_numeric:
         return np.asarray(column != Counter(column).most_common(1)[0][0] if column.size else column, bool)
     known = ~np.isnan(column)
     if "flag_masks" in flag.attrs:
-        return known & (column != 0)
+        bits = _bits(column)
+        return known & (bits != np.bitwise_and.reduce(bits[known], initial=-1))
     if (values := flag.attribute_numbers("flag_values")).size:
         return known & (column != values[0])
     return known & (column != column[known].min(initial=np.inf))
@@ -133,8 +134,11 @@ def flag_legend(flag: Stored) -> str:
     )
 
 
-def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
-    """Where the flag condemns a value; None if it varies and the file does not say what it means."""
+def failures(flag: Stored, contents: Contents, *, lenient: bool = False) -> np.ndarray | None:
+    """Where the flag condemns a value; None if it varies and the file does not say what it means.
+
+    In a quality flag, a meaning that is not called good counts as bad, unless `lenient` is set.
+    """
     if flag.kind not in "Ufiu":
         return None
     codes, values = _codes(flag)
@@ -144,7 +148,7 @@ def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
     if (assessed := _assessed_bits(flag, contents, masks)) is not None:
         return _bits(codes) & assessed != 0
     if meanings and len(meanings) == (masks.size or values.size):
-        verdicts = _verdicts(meanings, strict=_is_about_quality(flag), masks=masks.size > 0)
+        verdicts = _verdicts(meanings, strict=_is_about_quality(flag) and not lenient, masks=masks.size > 0)
         if verdicts is not None and masks.size:
             failed = np.zeros(flag.shape, bool)
             for i in np.flatnonzero(verdicts):
@@ -154,7 +158,11 @@ def failures(flag: Stored, contents: Contents) -> np.ndarray | None:
         if verdicts is not None:
             return ~np.isin(codes, values[~verdicts]) & ~np.isnan(codes)
         if masks.size or _CONDITION.search(" ".join(meanings).lower()):
-            return None if is_raised(flag, codes).any() else np.zeros(flag.shape, bool)
+            return (
+                None
+                if (np.nan_to_num(codes).any() if masks.size else is_raised(flag, codes).any())
+                else np.zeros(flag.shape, bool)
+            )
         if not _is_about_quality(flag):
             return np.zeros(flag.shape, bool)  # it tells the source or the mode
     says = " ".join([flag.name, *map(flag.text, ("conventions", "standard_name", "long_name"))]).lower()

@@ -60,7 +60,8 @@ class Table:
         is_value = variable is self.reach.value
         own, loose = flags_of(variable, self.reach)
         for flag in own + loose:
-            failed = failures(flag, self.reach.contents)
+            # Among loose bits, one that is not called bad may only describe the instrument.
+            failed = failures(flag, self.reach.contents, lenient=flag in loose and "flag_masks" in flag.attrs)
             rows = None if failed is None else self.rows.spread(failed, flag.dims, False)
             if flag in loose:
                 self._unapplied.append((flag, self.keep(flag), rows))
@@ -79,9 +80,10 @@ class Table:
         """A clause on the flags that are only kept, though they may speak against good records."""
         doubts = []
         for flag, name, failed in self._unapplied:
-            if failed is None:
-                failed = is_raised(flag, self.columns[name])
-            if count := np.count_nonzero(failed & self.good):
+            marked = np.zeros(self.good.sum(), bool) if failed is None else failed[self.good]
+            if failed is None or "flag_masks" in flag.attrs:
+                marked |= is_raised(flag, self.columns[name][self.good])
+            if count := np.count_nonzero(marked):
                 doubts.append(f"{name!r} ({count:,})")
         if not doubts:
             return []

@@ -61,6 +61,13 @@ def test_a_flag_of_no_variable_is_kept_with_a_warning(opened, flag):
     opened(TRACK | {"scene": ("time", [0, 0, 0], flag)})
 
 
+def test_a_bit_that_all_records_have_marks_none_unless_it_is_bad(opened):
+    bits = {"flag_masks": [1, 2], "flag_meanings": "microwave bad_calibration"}
+    opened(TRACK | {"l2p_flags": ("time", [1, 1, 1], bits)})
+    with pytest.warns(GeodaWarning, match=r"'l2p_flags' \(3\)"):
+        opened(TRACK | {"l2p_flags": ("time", [3, 3, 3], bits)})
+
+
 def test_tied_bits_without_a_verdict_are_kept_with_a_warning(opened):
     bits = {"flag_masks": [1, 2], "flag_meanings": "low_battery door_open"}
     with pytest.warns(GeodaWarning, match="'state'.*only kept"):
