@@ -252,6 +252,37 @@ def test_mom6_land_neither_cools_nor_lifts_the_sea_beside_it(symmetric):
     assert_allclose(at(state, "u", longitude=[10.15, 10.22], depth=36, axes="grid"), [NAN, 2])
     state["ave_ssh"] = ("lath", "lonh"), np.where(thickness[0] > 1, 0.5, 0)
     assert_allclose(at(state, "ave_ssh", longitude=[10.1, 10.17]), [NAN, 0.5])
+    state["ubtav"] = ("lath", "lonq"), speed[1]
+    assert_allclose(at(state, "ubtav", longitude=[10.15, 10.22]), [NAN, 1])
+
+
+def test_mom6_is_not_summed_from_the_middle_of_a_column():
+    labels = [5.0, 15, 25, 35]
+    z_star, hybrid = (mom6([10] * 4, coordinate) for coordinate in ("pseudo-depth, -z*", "z-rho"))
+    for state in (z_star, hybrid):
+        state["Layer"] = state.Layer.copy(data=labels)
+    assert_allclose(at(z_star.isel(Layer=slice(1, None)), "Temp", depth=25), 2)
+    with pytest.warns(geoda.GeodaWarning, match="Keep all layers"):
+        describe(hybrid.isel(Layer=slice(1, None)))
+    assert_allclose(at(hybrid, "Temp", depth=25), 2)
+
+
+def test_mom6_restart_meets_a_thermometer_and_a_salinometer():
+    """Its unit of salinity, PPT, is not parts per trillion."""
+    gsw = pytest.importorskip("gsw")
+    state = mom6([100, 900, 2000, 2000])
+    state["Salt"] = state.Temp.dims, np.full(state.Temp.shape, 35.0), {"units": "PPT"}
+    pressure = gsw.p_from_z(-2000, 40.2)
+    absolute = gsw.SA_from_SP(35, pressure, 10.3, 40.2)
+    for name, units, measured, expected in (
+        ("Temp", "degC", "sea_water_temperature", gsw.pt_from_t(absolute, 2, 0, pressure)),
+        ("Salt", "psu", "sea_water_practical_salinity", 35),
+    ):
+        observations = geoda.point_observations(
+            variable=name, value=0.0, units=units, error=1.0, latitude=40.2, longitude=10.3, depth=2000.0
+        )
+        observations["value"].attrs["standard_name"] = measured
+        assert_allclose(geoda.observe(state, observations), expected, atol=1e-3)
 
 
 def test_mom6_analysis_leaves_vanished_layers_and_thicknesses_alone():

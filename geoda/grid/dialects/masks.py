@@ -16,7 +16,7 @@ from geoda.grid.vertical.staggering import Move, Staggered
 
 @dataclass(frozen=True, kw_only=True)
 class OnLevels(Term):
-    """A variable whose `levels` along `own_dim` are those of the field; without `levels`, its maximum."""
+    """A variable whose `levels` along `own_dim` are those of the field; for a flat field, their maximum."""
 
     first_of: tuple[str, ...] = ()  # dimensions that the field lacks, such as a grid file's one record
     own_dim: str | None = None
@@ -79,16 +79,16 @@ def _is_depth(catalogue: Catalogue, dim: str) -> bool:
 
 
 def to_faces(
-    catalogue: Catalogue, mask: str, name: str, faces: Mapping[str, Sequence[str]]
+    catalogue: Catalogue, mask: str, name: str, faces: Mapping[str, Sequence[str]], apart: str | None = None
 ) -> tuple[Move, ...] | None:
-    """The moves from the dimensions of `mask` to those of `name`; None if it has none to match.
+    """The moves from the dimensions of `mask`, but for `apart`, to those of `name`; None if one has no match.
 
     `faces` gives, for each dimension of the cell centres, the dimensions that lie between them.
     Averaged by these moves, a mask of zeros and ones stays above a half only between two wet cells.
     """
     own, moves = catalogue.dims[name], []
     for centres in catalogue.dims[mask]:
-        if centres in own:
+        if centres in own or centres == apart:
             continue
         between = next((dim for dim in faces.get(centres, ()) if dim in own), None)
         if between is None or abs(surplus := catalogue.sizes[between] - catalogue.sizes[centres]) > 1:

@@ -1,12 +1,13 @@
 """Ocean models that follow CF but for a few names: MOM, POP and FESOM; and the list of all ocean models."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, note
+from geoda.errors import InputError, note, warn
 from geoda.grid.catalogue import Catalogue
 from geoda.grid.dialects.base import Dialect, Variables, restate, supply
 from geoda.grid.dialects.masks import (
@@ -118,30 +119,45 @@ class Mom6(Ocean):
             if match := _MOM6_AXIS.fullmatch(_long_name(variables, dim)):
                 # The labels grow from the surface down, though restarts mark them "up".
                 restate(variables, dim, positive="down")
-                if placed or match[2] != "pseudo-depth, -z*":
-                    restate(variables, dim, units="1", long_name="layer")
-                    note(f"The values of {dim!r} ({match[0]}) are nominal, and are not taken for depths.")
+                is_cut = dim in layers and _lacks_top(variables[dim])
+                if match[2] == "pseudo-depth, -z*" and (is_cut or not placed):
+                    continue
+                if is_cut and present:
+                    warn(
+                        f"{dim!r} seems to lack its upper layers, so the depths that are summed from "
+                        f"{present[0]!r} are too small. Keep all layers from the surface on."
+                    )
+                restate(variables, dim, units="1", long_name="layer")
+                note(f"The values of {dim!r} ({match[0]}) are nominal, and are not taken for depths.")
 
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
+        flat = fitting_mask(catalogue, ("wet", "wet_u", "wet_v", "wet_c"), name, level_dim)
+        if not flat and "wet" in catalogue.dims and (moves := to_faces(catalogue, "wet", name, _MOM6_FACES)):
+            flat = on_points(Term("wet"), moves)
+        if flat and not level_dim:
+            return flat
         for thickness in (*catalogue.annotations("thickness"), "thkcello", "h"):
             dims = catalogue.dims.get(thickness, ())
-            moves = to_faces(catalogue, thickness, name, _MOM6_FACES) if level_dim in dims else None
-            try:
-                if moves is not None and name != thickness:
+            # A surface field has water wherever some layer has.
+            layers = level_dim or next((dim for dim in dims if dim in _MOM6_AXES), None)
+            if name == thickness or layers not in dims:
+                continue
+            moves = to_faces(catalogue, thickness, name, _MOM6_FACES, apart=layers)
+            with suppress(InputError):  # the vertical axis tells what is wrong with the units
+                if moves is not None:
                     thinnest = vanished_below(catalogue, thickness)
                     note(f"Layers hold no water where {thickness!r} is {thinnest:g} or less.")
-                    return on_points(OnLevels(thickness, level_dim, wet_above=thinnest), moves)
-            except InputError:
-                continue  # the vertical axis tells what is wrong with its units
-        if mask := fitting_mask(catalogue, ("wet", "wet_u", "wet_v", "wet_c"), name, level_dim):
-            return mask
-        if "wet" in catalogue.dims and (moves := to_faces(catalogue, "wet", name, _MOM6_FACES)):
-            return on_points(Term("wet"), moves)
-        # The surface fields of a restart hold numbers on land too.
-        layers = next((dim for dim in catalogue.dims.get("h", ()) if dim in _MOM6_AXES), None)
-        if layers and not level_dim and catalogue.spans("h", (*catalogue.dims[name], layers)):
-            return OnLevels("h", own_dim=layers, wet_above=0.01)
-        return None
+                    return on_points(
+                        OnLevels(thickness, level_dim, own_dim=layers, wet_above=thinnest), moves
+                    )
+        return flat
+
+
+def _lacks_top(axis: xr.Variable) -> bool:
+    """The nominal depth of the top layer is half its thickness, and so less than the step to the next."""
+    depths = np.sort(np.ravel(axis.values))
+    in_metres = axis.attrs.get("units") in ("m", "meter")
+    return bool(in_metres and depths.size > 1 and depths[0] > 1.2 * (depths[1] - depths[0]))
 
 
 class Fesom(Ocean):
