@@ -13,8 +13,11 @@ from geoda.io.readers.sentinels import blank_nines, blank_sentinels
 from geoda.io.readers.tables.delimited import Table
 from geoda.io.readers.tables.headings import columns_in_role, columns_named, with_date_parts
 from geoda.io.readers.tables.numbers import distinct_cells, parse_numbers
+from geoda.units import cf_spelling
 
 _NUMBER_AND_CODE = re.compile(r"([-+]\d{4}|\d{5,6})(,\w)+")  # as in NOAA's Integrated Surface Database
+_WITH_UNIT = re.compile(r"([-+−]?\d[\d.,]*) ?((?![eEdD][-+]?\d)[^\d\s.,:+-].{0,20})")
+_MEASURES = {"value", "error", "elevation", "pressure", "altitude", "height", "depth"}
 _TRUE = {"true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", ""}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "falsch", "faux"}
 
@@ -34,6 +37,27 @@ class Columns:
         self._missing_words = [] if codes is None else [str(code) for code in codes]
         numbers = pd.to_numeric(pd.Series(self._missing_words, dtype=object), errors="coerce")
         self.sentinels = None if codes is None else numbers.dropna().tolist()
+        named = columns_named(self.headings, options.value or options.variable)
+        for column, heading in enumerate(self.headings):
+            if (column in named or heading.role in _MEASURES) and table.frame[column].dtype.kind == "O":
+                self._lift_units(column)
+
+    def _lift_units(self, column: int) -> None:
+        """A unit that is typed beside the numbers, as in "408 m", moves into the heading."""
+        heading, cells = self.headings[column], self.table.frame[column]
+        if not _WITH_UNIT.fullmatch(str(next(iter(cells[:200].dropna()), "")).strip()):
+            return
+        parts = cells.astype(object).str.strip().str.extract(f"^{_WITH_UNIT.pattern}$")
+        units = {cf_spelling(unit) for unit in parts[1].dropna().unique()}
+        is_usual = parts[1].count() > cells.count() / 2
+        # A lone letter is more likely a flag, unless the heading names that unit too.
+        is_unit = heading.units or len(parts[1].dropna().iloc[0]) > 1 or units == {"m"}
+        unit = units.pop() if len(units) == 1 else None
+        if is_usual and is_unit and unit and cf_spelling(heading.units) in (None, unit):
+            frame = self.table.frame.copy(deep=False)
+            frame[column] = parts[0].astype(object).fillna(cells.astype(object))
+            self.table = replace(self.table, frame=frame)
+            self.headings[column] = replace(heading, note=heading.units or unit)
 
     def keep_rows(self, rows: np.ndarray) -> None:
         """Must come before any row is flagged."""

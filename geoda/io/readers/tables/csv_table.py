@@ -35,7 +35,19 @@ def table_reader(
         try:
             return describe_columns(Columns(open_table(source, Options()), Options()))
         except NoTableError:
+            return describe_station(source)
+
+    def describe_station(source: Source) -> list[str]:
+        """A table with times but no position is that of a single station."""
+        anywhere = Options(latitude=0.0, longitude=0.0)
+        try:
+            table = open_table(source, anywhere)
+        except InputError:
             return []
+        if not any(heading.role in ("time", "date", "year") for heading in table.headings):
+            return []
+        *lines, needs = describe_columns(Columns(table, anywhere))
+        return [*lines, f"{needs}, latitude=, longitude="]
 
     def names(source: Source, options: Options) -> list[str]:
         return [heading.text for heading in open_table(source, options).headings]

@@ -41,6 +41,7 @@ _CLOCK = re.compile(
 )
 _YEAR_LAST = re.compile(r"^([A-Za-z ]+ \d\d?) (\d\d:\d\d:\d\d)( [A-Z]+|) (\d{4})$")  # as C's asctime writes
 _COLONS = re.compile(r"^(\d\d):(\d\d):(\d{4})\b")  # as AERONET writes
+_INTERVAL = re.compile(r"/\d{4}-\d\d-\d\dT.*")  # an average carries its start
 _UNSPACED = re.compile(r"^(\d\d?)([A-Za-z]{3})(\d{4})")
 _NUMBER = re.compile(r"-?\d+([.,]\d*)?(e\+?\d+)?", re.IGNORECASE)
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -164,7 +165,7 @@ def _spelled_dates(
 def _split(cell: str, zone: tzinfo | None) -> tuple[tuple[str, ...], str | None, str] | None:
     """A date's three fields, their order if the spelling shows it, and the time of day in ISO form."""
     cell = _UNSPACED.sub(r"\1 \2 \3", _YEAR_LAST.sub(r"\1 \4 \2\3", cell))
-    cell = _COLONS.sub(r"\1/\2/\3", cell)
+    cell = _INTERVAL.sub("", _COLONS.sub(r"\1/\2/\3", cell))
     date = _DATE.match(cell)
     clock = date and _CLOCK.fullmatch(cell, date.end())
     if not date or not clock:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from geoda.errors import InputError
 from geoda.io.readers.base import Options
 from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named, simplified
+from geoda.io.readers.tables.numbers import tidy
 
 LINES_PER_ROW = 20  # how far a quoted cell may run before its quote counts as unclosed
 _HEAD_LINES = 2000
@@ -108,7 +109,7 @@ def _separators(options: Options) -> tuple[str, ...]:
 
 def _as_header(lines: list[str], at: int, options: Options) -> tuple[Header, list[int]] | None:
     """The line as a header, with its columns of position; None unless it names both."""
-    readings = []
+    readings: list[tuple[int, Header, list[int]]] = []
     for separator in _separators(options):
         cells, length = split_row(lines, at, separator)
         if not 1 < len(cells) < 5000 or (separator == " " and readings):
@@ -116,7 +117,8 @@ def _as_header(lines: list[str], at: int, options: Options) -> tuple[Header, lis
         position = position_columns([*map(Heading.parse, cells)], options)
         # "Latitude 48.1 Longitude 11.6" states a position.
         if position and not all(_NUMBER.fullmatch("".join(cells[i + 1 : i + 2]).strip()) for i in position):
-            uncut = sum(cells[i].count(other) for i in position for other in SEPARATORS[:-1])
+            # With the wrong mark, the right one is left in the names. Only a comma may belong there.
+            uncut = sum(cells[i].count(other) for i in position for other in SEPARATORS[1:-1])
             readings.append((uncut, Header(separator, at, at + length, cells), position))
     return min(readings, key=lambda reading: reading[0])[1:] if readings else None
 
@@ -143,7 +145,8 @@ def find_header(lines: list[str], options: Options) -> Header:
             at += 1
     if found is None:
         first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-        wanted = f"{options.latitude or 'lat'!r} and {options.longitude or 'lon'!r}"
+        given = ((options.latitude, "lat"), (options.longitude, "lon"))
+        wanted = " and ".join(repr(name if isinstance(name, str) else usual) for name, usual in given)
         raise NoTableError(
             f"expected a header line with columns such as {wanted}, but the text starts {first[:120]!r}; "
             "name the columns with latitude= and longitude=, or give separator=. For a single station, "
@@ -171,6 +174,8 @@ def header_above_numbers(lines: list[str], options: Options) -> Header | None:
         above = [
             at for at in range(first) if not _holds_numbers(cut[at]) and _fits(cut[at], width, separator)
         ]
+        # A comment is the header only if it is the last, or has the units under it.
+        above = [at for at in above if not lines[at].startswith("#") or lines[above[-1]].startswith("#")]
         if above := [at for at in above if at >= above[-1] - 3]:
             at = max(above, key=lambda at: _known_names(cut[at], options))
             return Header(separator, at, at + 1, cut[at])
@@ -179,7 +184,7 @@ def header_above_numbers(lines: list[str], options: Options) -> Header | None:
 
 def _holds_numbers(cells: list[str]) -> bool:
     """Whether cells are data. A heading may be a number too, such as a depth, but never the first."""
-    filled = [cell.strip() for cell in cells if cell.strip()]
+    filled = [tidy(cell) for cell in cells if cell.strip()]
     numbers = [bool(_NUMBER_OR_DATE.fullmatch(cell)) for cell in filled]
     return any(numbers) and (numbers[0] or Heading.parse(filled[0]).role is None)
 

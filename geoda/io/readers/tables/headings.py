@@ -16,7 +16,7 @@ ROLES = {
         "latitude": "latitude lat lats latitud latitudine breite breitengrad breedtegraad",
         "longitude": "longitude lon long lng lons longitud longitudine lange laenge langengrad lengtegraad",
         "time": "time datetime timestamp validtime obstime observationtime timeutc datetimeutc utctime utc "
-        "valid unixtime epoch datestring zeit uhrzeit heure hora localtime dtg hhmm",
+        "valid unixtime epoch datestring zeit uhrzeit heure hora tijd ora localtime dtg hhmm",
         "date": "date obsdate dateutc datum messdatum fecha yyyymmdd aaaammjj",
         "year": "year yyyy yr yy jahr annee ano",
         "month": "month mon mo monat mois mes",
@@ -25,8 +25,8 @@ ROLES = {
         "hour": "hour hh hr stunde",
         "minute": "minute",
         "second": "second seconds",
-        "timezone": "timezone tz utcoffset",
-        "value": "value obsvalue observation samplemeasurement",
+        "timezone": "timezone tz utcoffset tzcd",
+        "value": "value obsvalue observation samplemeasurement resultmeasure resultmeasurevalue",
         "error": "error err obserror obserr sigma uncertainty",
         "pressure": "pressure pres press plev pressurelevel ctdprs",
         "altitude": "altitude alt",
@@ -35,7 +35,7 @@ ROLES = {
         "level_index": "levelindex",
         "good": "good",
         "use": "use",
-        "units": "units unit unitsofmeasure unitofmeasure",
+        "units": "units unit unitsofmeasure unitofmeasure resultmeasureunit resultmeasuremeasureunitcode",
         "variable": "variable parameter",
         "station": "station stationid stationcode stationnumber stationno stationsid stid stn stnid siteid "
         "sitecode site wmo wmoid wigosid icao callsign platform platformid buoy buoyid stationname "
@@ -51,7 +51,7 @@ _ROLE_OF = {name: role for role, names in ROLES.items() for name in names}
 QUALIFIED = 100  # the rank of a heading that says more than its role, such as "Site Latitude"
 _SITE = "site|station|stn|sta|monitor|tower"
 _SAMPLE = "sampl(?:e|ing)|obs|observ(?:ation|ed)|measure(?:ment|d)|sensor|instrument|inlet|intake|gps|of"
-_WHEN = f"{_SAMPLE}|acq|acquisition|collection|valid|iso|utc|gmt|local|lst"
+_WHEN = f"{_SAMPLE}|acq|acquisition|collection|valid|iso|utc|gmt|local|lst|[ecmp][sd]t|ces?t|mes?z"
 # What may stand before or after a position's name without changing its meaning.
 PLACE_WORDS = (
     f"{_SITE}|{_SAMPLE}|buoy|ship|platform|position|geo(?:gr|graphic|graphische|grafische)?|wgs(?:84)?|84|in"
@@ -111,6 +111,7 @@ class Heading:
     @classmethod
     def parse(cls, text: str) -> "Heading":
         text = " ".join(text.translate(TYPOGRAPHY).split())
+        text = text[1:-1] if len(text) > 2 and text[0] == text[-1] == "'" else text
         if len(text) > LONGEST_CELL:
             return cls(text, text)
         if match := _BRACKETED.fullmatch(text):

@@ -61,7 +61,8 @@ def tidy(cell: str) -> str:
     """Without padding, typographic signs, and the marks with which spreadsheets protect text."""
     if not cell.isascii():
         cell = cell.translate(TYPOGRAPHY)
-    cell = cell.strip().lstrip("'")
+    cell = cell.strip()
+    cell = cell.strip("'") if cell.startswith("'") else cell
     if len(cell) > LONGEST_CELL:
         return cell[:LONGEST_CELL] + "…"
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

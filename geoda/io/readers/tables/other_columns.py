@@ -58,7 +58,13 @@ def _as_typed(columns: Columns, column: int) -> np.ndarray:
 def _elevation(columns: Columns, column: int) -> np.ndarray | None:
     """In metres; None for the elevation angle of a beam, say."""
     units = columns.headings[column].length_units
-    if not columns.is_numeric(column) or units.startswith(("deg", "°", "rad")):
+    if units.startswith(("deg", "°", "rad")):
+        return None
+    if not columns.is_numeric(column):
+        if any(re.match(r"-?\d", cell) for cell in columns.texts(column)[1]):
+            columns.notes.append(
+                f"{columns.listing([column])} is not used as the elevation: it is not numbers"
+            )
         return None
     if not convertible(units, "m"):
         columns.notes.append(

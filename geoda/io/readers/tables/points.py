@@ -9,6 +9,7 @@ from geoda.errors import InputError, note, warn
 from geoda.io.readers.flags import unexplained
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.headings import ROLES, Heading, columns_in_role, columns_named, simplified, words
+from geoda.io.readers.tables.numbers import is_missing
 from geoda.io.readers.tables.other_columns import add_other_columns
 from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.times import read_times, time_columns
@@ -20,7 +21,9 @@ from geoda.units import as_fraction, conversion, convertible, error_scale
 
 ERROR_SUFFIXES = (*ROLES["error"], "unc", "std", "stdev", "sd")
 # Beside a column of values, these too say what each row measures.
-_VARIABLE_NAMES = re.compile(r"(elem|element|param|parameter|var|variable)(id|code|name)?|datatype|quantity")
+_VARIABLE_NAMES = re.compile(
+    r"(elem|element|param|parameter|var|variable|(result)?characteristic)(id|code|name)?|datatype|quantity"
+)
 _FLAG_WORDS = {
     "flag", "flags", "flg", "qc", "qa", "qf", "qn", "qaqc", "qartod", "qual", "quality", "qualifier",
     "qualifiers", "qualitat", "qualitaet", "qualite", "kvalitet", "calidad", "validity", "attributes",
@@ -99,10 +102,15 @@ def _select_variable(columns: Columns) -> str | None:
 
 def _variable_column(columns: Columns) -> int | None:
     column = columns.take("variable")
-    if column is None and columns_in_role(columns.headings, "value"):
-        for heading in columns.headings:
-            if _VARIABLE_NAMES.fullmatch(simplified(heading.text)) and heading.text != columns.options.value:
+    for at, heading in enumerate(columns.headings if column is None else ()):
+        if _VARIABLE_NAMES.fullmatch(simplified(heading.text)) and heading.text != columns.options.value:
+            if columns_in_role(columns.headings, "value"):
                 return columns.take("variable", heading.text)
+            if not columns.is_numeric(at) and len(labels := sorted(set(columns.texts(at)[1]) - {""})) > 1:
+                columns.notes.append(
+                    f"{heading.text!r} names several variables, {labels[:4]}, and the rows of all are read; "
+                    "select among them in the opened set"
+                )
     return column
 
 
@@ -200,10 +208,12 @@ def _flags_of_used_columns(columns: Columns, value: int) -> list[int]:
 def _note_unexplained_flags(columns: Columns, value: int) -> None:
     for column in _flags_of_used_columns(columns, value):
         index, cells = columns.texts(column)
-        codes = {cells[i].lower() for i in np.unique(index[~columns.bad])}
-        codes = {re.sub(r"[.,]0*$", "", "" if code in ("nan", "na") else code) for code in codes}
-        # Among blanks, a 1 marks the exceptions.
-        if codes != {"1"} and not all(map(_PASSED.fullmatch, codes)):
+        codes = [re.sub(r"[.,]0*$", "", "" if is_missing(cell) else cell.lower()) for cell in cells]
+        ones = np.array([code == "1" for code in codes])[index][~columns.bad]
+        found = {codes[i] for i in np.unique(index[~columns.bad])}
+        # A few ones among blanks mark the exceptions.
+        is_all_one = found <= {"1", ""} and 2 * ones.sum() > ones.size
+        if not is_all_one and not all(map(_PASSED.fullmatch, found)):
             columns.notes.append(unexplained(columns.headings[column].text))
 
 

@@ -16,6 +16,7 @@ _OTHER = {"latitude": "longitude", "longitude": "latitude"}
 _POLARITY = {"plus": 1, "pos": 1, "positive": 1, "positiv": 1}
 _POLARITY |= {"minus": -1, "neg": -1, "negative": -1, "negativ": -1}
 _FILLER = re.compile(rf"{PLACE_WORDS}|is|are|for|and|or|to|if|of|greenwich|equator|values|de|[шд]|\d+")
+_EDGE = re.compile(r"[ _.]([nsew]|north|south|east|west)$", re.IGNORECASE)
 _SAME_PLACE = 0.01  # degrees
 
 
@@ -54,7 +55,9 @@ def _candidates(columns: Columns, role: str) -> list[int]:
     """The columns with digits that are called just this, or failing those, all that mention it."""
     named = [i for i in by_preference(columns.headings, role) if i not in columns.taken]
     filled = [i for i in named if re.search(r"\d", "".join(map(str, columns.table.frame[i].dropna()[:200])))]
-    return [i for i in filled if columns.headings[i].ranked_role[1] < QUALIFIED] or filled or named[:1]
+    # Next to `lat`, `lat_n` and `lat_s` are a cell's edges.
+    plain = [i for i in filled if columns.headings[i].ranked_role[1] < QUALIFIED]
+    return [i for i in plain if not _EDGE.search(columns.headings[i].text)] or plain or filled or named[:1]
 
 
 def _cells_in_degrees(

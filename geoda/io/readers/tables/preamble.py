@@ -13,12 +13,14 @@ from geoda.io.readers.tables.header import (
     find_header,
     head_lines,
     header_above_numbers,
+    position_columns,
     split_row,
 )
 from geoda.io.readers.tables.headings import Heading, columns_in_role, simplified
 from geoda.io.readers.tables.numbers import LONGEST_CELL, parse_angle
 from geoda.io.readers.tables.positions import AXES
 
+_STATED = (*AXES, "elevation", "date", "time")
 _ZONE = re.compile(r"\W*(?:time ?zone|zeitzone)\"?\s*[:=,;\t][\s\",;]*([^\",;\t]+)", re.IGNORECASE)
 _ZONE_IN_PROSE = re.compile(
     r"\b(?i:times? (?:are |is )?(?:given )?(?:in )?)((?i:local)|[A-Z]{1,3}T|ME?S?Z|UTC ?[-+]\d[\d:]*)\b"
@@ -31,9 +33,10 @@ _MISSING = re.compile(
 )
 # A name, then a number with its unit or compass mark: "Latitude (deg): 48.1 N" or "Elevation,520".
 _FACT = re.compile(
-    r"([^\W\d][^\d:=,;\t\"]*?)[\s\"]*[:=,;\t ][\s\":=,;]*"
+    r"([^\W\d][^\d:=,;\t\"(]*?(?:\([^()]*\))?)[\s\"]*[:=,;\t ][\s\":=,;]*"
     r"([-+]?\d+(?:[.,]\d+)?(?:°[\d.'′\"″ ]*)?(?: ?(?:deg\w* )?[^\W\d]{1,6}\b(?! ?[:=(]))?)"
 )
+_MOMENT = re.compile(r"(DATE|TIME) = +(\d+) *")  # as in the exchange files of hydrographic cruises
 
 
 def read_with_preamble(text: str, options: Options) -> Table:
@@ -41,8 +44,11 @@ def read_with_preamble(text: str, options: Options) -> Table:
     lines = head_lines(text)
     header, facts = _header_and_facts(lines, options)
     table = read_table(text, options, header)
+    has_time = any(heading.role in ("time", "date", "year") for heading in table.headings)
     for heading, cell in facts:
-        if heading.role in (*AXES, "elevation") and not columns_in_role(table.headings, heading.role):
+        if heading.role in _STATED and not columns_in_role(table.headings, heading.role):
+            if heading.role in ("date", "time") and has_time:
+                continue
             note(f"The lines above the header give the {heading.role} as {cell}.")
             table = table.with_column(heading.text, cell)
     above = [line[:LONGEST_CELL] for line in lines[: header.start]]
@@ -70,7 +76,9 @@ def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[
     first = next((line for line in rest if line.strip(",; \t") and not line.startswith("#")), "0")
     if not re.search(r"\d[.,]\d|^\W*\d", first) and (below := header_above_numbers(rest, options)):
         cells = split_row(lines, header.end, header.separator)[0]
-        if not re.search(r"(?i)lat", "".join(below.names)) and re.search(r"\d", lines[header.end]):
+        if re.search(r"\d", lines[header.end]) and not position_columns(
+            [*map(Heading.parse, below.names)], options
+        ):
             skipped = header.end + 1
             below = below._replace(start=below.start + skipped, end=below.end + skipped)
             return below, [(Heading.parse(n), c.strip()) for n, c in zip(header.names, cells, strict=False)]
@@ -78,10 +86,10 @@ def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[
 
 
 def _facts(lines: list[str]) -> list[tuple[Heading, str]]:
-    """The position and elevation among statements such as "Latitude: 48.1 N"."""
+    """The position, elevation and time among statements such as "Latitude: 48.1 N"."""
     facts: dict[str, tuple[Heading, str]] = {}
     for name, cell in (match.groups() for line in lines for match in _FACT.finditer(line[:LONGEST_CELL])):
-        heading, cell = Heading.parse(name), re.sub(r" ?deg\w*", "", cell)
+        heading, cell = Heading.parse(re.sub(r",? ISO \d+", "", name)), re.sub(r" ?deg\w*", "", cell)
         if (role := heading.role) in AXES:
             if role in facts and not math.isclose(
                 *(parse_angle(c, AXES[role]) for c in (cell, facts[role][1]))
@@ -93,6 +101,10 @@ def _facts(lines: list[str]) -> list[tuple[Heading, str]]:
             facts[role] = heading, cell
         elif role in ("elevation", "altitude") and (length := re.fullmatch(r"([-+\d.,]+) ?(\w*)", cell)):
             facts["elevation"] = Heading.parse(f"elevation ({length[2] or heading.length_units})"), length[1]
+    # A cast or a sounding states its one time there too.
+    moments = [match.groups() for match in map(_MOMENT.fullmatch, lines) if match]
+    if [simplified(name) for name, _ in moments] in (["date"], ["date", "time"]):
+        facts |= {name: (Heading.parse(name), cell) for name, cell in moments}
     return list(facts.values())
 
 

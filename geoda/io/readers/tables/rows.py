@@ -9,7 +9,7 @@ from geoda.io.readers.tables.header import LINES_PER_ROW, split_aligned, split_r
 
 _SPACED_CLOCK = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
 _SPACED_HEMISPHERE = re.compile(r"(?<=[\d°]) (?=[NSEW](\s|$))")
-_PHRASE = re.compile(r"[^\W\d]{2}:? +\w|^\W{3}")
+_PHRASE = re.compile(r"[^\W\d]{2}:? +\w|^\W{3}|^END(_|$)")
 _NEWLINE, _TAB, _SPACE, _QUOTE = b'\n\t "'
 
 
@@ -73,6 +73,9 @@ class Body:
         repeats = re.finditer(re.escape(self.header.encode(errors="replace")), self.data)
         irregular[np.searchsorted(self.starts, [match.start() for match in repeats], "right") - 1] = True
         counts = np.diff(np.searchsorted(cuts, starts)) + 1
+        if cuts.size:  # a spreadsheet pads its footnotes with separators
+            first_cut = cuts.take(np.searchsorted(cuts, starts[:-1]), mode="clip")
+            irregular |= (starts[1:] - first_cut == counts) & (counts > 2)
         return counts, irregular | (counts != self.width)
 
     def _lines(self, at: int, count: int) -> list[str]:

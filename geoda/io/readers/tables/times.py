@@ -12,7 +12,7 @@ from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.dates import UNIX_TIME, looks_like_date, parse_dates
 from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, simplified
 from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers
-from geoda.io.readers.tables.zones import row_zones
+from geoda.io.readers.tables.zones import name_zones, row_zones, zone_of_heading
 from geoda.observations.times import to_utc
 
 _CLOCK_PARTS = ("hour", "minute", "second")
@@ -47,6 +47,10 @@ def time_columns(columns: Columns) -> list[int]:
         date = filled("year") + filled("month") + filled("day")
     if not date and all(columns_in_role(columns.headings, role) for role in ("year", "day_of_year")):
         date = filled("year") + filled("day_of_year")
+    # pandas writes an index of local times without a heading, and only that has their offsets.
+    if date and not columns.headings[0].text and _holds_dates(columns, 0) and name_zones(columns, [0]):
+        columns.taken.update([0])
+        return [0]
     if date:
         time = _clock_of(columns, date[0]) or time
         for role in () if time or _has_clock(columns, date[0], but_midnight=True) else _CLOCK_PARTS:
@@ -72,15 +76,33 @@ def _is_plain(columns: Columns, column: int) -> bool:
 
 
 def _clock_of(columns: Columns, date: int) -> list[int]:
-    """Takes the column that is named like that of the date, as acq_time is like acq_date."""
-    names = [simplified(heading.name) for heading in columns.headings]
-    twin = names[date].replace("date", "time")
-    if twin in (names[date], "time") or twin not in names or _has_clock(columns, date, but_midnight=True):
+    """Takes the time of day that is named like the date, as acq_time is like acq_date, or for its zone."""
+    if _has_clock(columns, date, but_midnight=True):
         return []
-    if not _first_cells(columns, column := names.index(twin)) or _holds_dates(columns, column):
-        return []
-    columns.taken.add(column)
-    return [column]
+    twin = simplified(columns.headings[date].name).replace("date", "time")
+    for column, heading in enumerate(columns.headings):
+        is_twin = simplified(heading.name) == twin != "time" and bool(_first_cells(columns, column))
+        is_zoned = column == date + 1 and zone_of_heading(heading) and _has_clock(columns, column)
+        if column != date and (is_twin or is_zoned) and not _holds_dates(columns, column):
+            columns.taken.add(column)
+            return [column]
+    return []
+
+
+def _warn_of_unused_clock(columns: Columns, chosen: list[int], times: np.ndarray) -> None:
+    """Times that are all midnight may have their hours in a column whose name does not say so."""
+    known = times[~np.isnat(times)][:2000]
+    if columns.options.time is not None or np.unique(known - known.astype("M8[D]")).size > 1:
+        return
+    for column in sorted(set(range(len(columns.headings))) - columns.taken):
+        cells = _first_cells(columns, column) if columns.table.frame[column].dtype.kind == "O" else []
+        if len(chosen) in (1, 3) and cells and all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", c) for c in cells):
+            names = [columns.headings[i].text for i in (*chosen, column)]
+            if not any(_has_clock(columns, i, but_midnight=True) for i in chosen):
+                columns.notes.append(
+                    f"{names[-1]!r} is not used as the time of day; if it is, give time={names}"
+                )
+            return
 
 
 def _first_cells(columns: Columns, column: int) -> list[str]:
@@ -142,6 +164,7 @@ def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
             "or ignore them with time=False"
         )
     columns.flag(np.isnat(times), "no readable time", chosen[0])
+    _warn_of_unused_clock(columns, chosen, times)
     return times
 
 

@@ -34,10 +34,9 @@ def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str
             found[kind] = named[0]
     usable = [kind for kind, i in found.items() if kind == "level_index" or _units(columns, kind, i)]
     if len(usable) == 1 or "pressure" in usable:
-        kind = usable[0]
-        columns.taken.add(found[kind])
-        note(f"The vertical position is the {kind} in the column {columns.listing([found[kind]])}.")
-        return kind, found[kind]
+        columns.taken.add(column := found[usable[0]])
+        note(f"The vertical position is the {usable[0]} in the column {columns.listing([column])}.")
+        return usable[0], column
     if options.vertical_units:
         raise InputError(
             f"vertical_units={options.vertical_units!r} fits no single column; name it with pressure=, "

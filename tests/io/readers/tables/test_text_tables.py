@@ -13,16 +13,6 @@ Zürich,2004-01-27 00:00,47.5,8.25,408,-2.039
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return open_observations(path, **{"variable": "t", "error": 1} | options)
-
-    return read
-
-
 def dated(first, second):
     return CLEAN.replace("2004-01-27 00:00", first).replace("2004-02-03 18:30", second)
 

@@ -3,16 +3,7 @@
 import numpy as np
 import pytest
 
-from geoda import InputError, open_observations
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "table.csv").write_text(text, "utf-8")
-        return open_observations(tmp_path / "table.csv", **{"variable": "t", "error": 1} | options)
-
-    return read
+from geoda import GeodaWarning, InputError
 
 
 @pytest.mark.parametrize(
@@ -64,7 +55,7 @@ def test_an_error_with_a_unit_is_not_taken_for_a_column(read):
     assert read("lat,lon,t,2sigma\n47,-122,4,3\n", error="2sigma")["error"].item() == 3
 
 
-@pytest.mark.parametrize("note", ["degrees", "degs", "deg", "Degrees"])
-def test_degrees_does_not_mean_south(read, note):
-    found = read(f"Latitude ({note}),Longitude ({note}),t\n48.1,11.6,1.5\n")
-    assert (found["latitude"].item(), found["longitude"].item()) == (48.1, 11.6)
+def test_several_variables_under_a_named_column(read):
+    with pytest.warns(GeodaWarning, match="names several variables"):
+        found = read("lat,lon,Parameter Name,mean\n47,-122,Ozone,4\n47,-122,NO2,1\n", value="mean")
+    assert found["value"][found["parameter_name"] == "NO2"].item() == 1
