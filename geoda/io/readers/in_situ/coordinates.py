@@ -93,7 +93,8 @@ def _squashed(key: str) -> str:
 def _stated_degrees(attrs: Mapping[str, Any], bearing: Bearing) -> tuple[float, str] | None:
     """The one latitude or longitude that attributes state, and the name of the attribute."""
     word, hemispheres = ("lat(itude)?", "NS") if bearing is LATITUDE else ("lon(g|gitude)?", "EW")
-    points, ends = [], []
+    points: list[tuple[float, str]] = []
+    ends: list[tuple[float, str]] = []
     for key in attrs:
         is_point = re.fullmatch(rf"({_OF_A_STATION})?{word}(deg(rees?)?)?(n|e|north|east)?", _squashed(key))
         is_end = re.fullmatch(rf"geospatial{word}(min|max)|\w+most{word}", _squashed(key))

@@ -40,7 +40,11 @@ _PASSES_QARTOD = (1, 2)
 
 
 def is_flag(variable: Stored) -> bool:
-    return _is_declared(variable) or variable.short_name in ("good", "use") or _is_about_quality(variable)
+    if _is_declared(variable) or variable.short_name in ("good", "use"):
+        return True
+    # `qc` is also cloud water, and the covariance of humidity and carbon dioxide.
+    is_measured = variable.kind == "f" and re.search(r"[a-z]-\d|\^|/(kg|m|s)", variable.text("units"))
+    return _is_about_quality(variable) and not is_measured
 
 
 def _is_declared(variable: Stored) -> bool:
@@ -64,7 +68,8 @@ def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]
         None, (contents.find(name, variable) for name in flag_names(variable.name, is_value=is_value))
     )
     taken = {flag for each in measured for flag in _linked(each, contents)} if is_value else set()
-    own, loose = [], []
+    own: list[Stored] = []
+    loose: list[Stored] = []
     for flag in flags:
         owners = _owners(flag, measured, contents)
         if flag in named or (variable in owners and flag not in taken):
@@ -81,7 +86,7 @@ def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]
 
 def _linked(variable: Stored, contents: Contents) -> list[Stored]:
     """The variables named by an attribute about quality, or by one that holds nothing but names."""
-    linked = []
+    linked: list[Stored] = []
     for key, text in variable.attrs.items():
         if isinstance(text, str) and key not in _NO_LINKS:
             is_link = key == "ancillary_variables" or bool(_QUALITY.search(key.lower()))

@@ -126,10 +126,12 @@ class Table:
         """Add the position and time that the file's variables give, and return those."""
         used = [find_bearing(self.reach, bearing, self.options) for bearing in (LATITUDE, LONGITUDE)]
         degrees = []
-        for variable in used:
+        for variable, given in zip(used, (self.options.latitude, self.options.longitude), strict=True):
             units = variable.text("units").lower()
             scale = np.degrees(1) if units in RADIANS else -1 if re.search("_(w|s|west|south)$", units) else 1
             degrees.append(self.rows.numbers(variable, self.missing) * scale)
+            if isinstance(given, float):  # the caller's number replaces them, so none is missing
+                degrees[-1] = np.nan_to_num(degrees[-1], nan=given)
         self.add_position(*degrees)
         if time := find_time(self.reach, self.options):
             self.add_time(

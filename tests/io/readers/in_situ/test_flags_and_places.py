@@ -79,6 +79,7 @@ def test_the_flags_of_other_variables_do_not_count(opened):
     others = {
         "wind": ("time", [1.0, 2, 3], {"quality_flag": "check"}),
         "check": ("time", [1, 1, 0], GOOD_OR_BAD),
+        "cvar_qc": ("time", [0.1, 0.2, 0.3], {"units": "(mmol/m^3)^2"}),
         "temp_2": ("time", [1.0, 2, 3], {}),
         "temp_2_qc": ("time", [1, 0, 1], GOOD_OR_BAD),
     }
@@ -127,6 +128,8 @@ def test_an_extent_is_no_position_but_numbers_are(opened):
         opened(SERIES, extent)
     found = opened(SERIES, extent, latitude=0, longitude=1.5)
     assert (found["latitude"][1], found["longitude"][1]) == (0, 1.5)
+    unknown = TRACK | {"lat": ("time", [np.nan] * 3, LAT)}
+    assert opened(unknown, latitude=3)["good"].all()
 
 
 def test_a_track_with_two_rates_uses_the_position_of_each_value(opened, tmp_path):
