@@ -92,9 +92,7 @@ class SecondPass:
             for kind in updated.statistics(self._problem.recipe):
                 outputs[name, kind] = Output(tuple(sizes), tuple(sizes.values()), dtype)
         dims = work.grid.dims
-        outputs[next(iter(work.variables)), "count"] = Output(
-            dims, work.grid.shape[: len(dims)], np.dtype("i4")
-        )
+        outputs[next(iter(work.variables)), "count"] = Output(dims, work.grid.stored_shape, np.dtype("i4"))
         return outputs
 
     def _labelled(self, part: Part, output: Output, values: Any) -> xr.Variable:

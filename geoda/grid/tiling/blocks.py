@@ -32,7 +32,7 @@ class BlockView:
 
 
 def block_dims(served: Field, member_dim: str | None, level_dim: str | None) -> tuple[str | None, ...]:
-    y_dim, x_dim = (*served.horizontal.dims, None, None)[:2]
+    y_dim, x_dim = (*served.horizontal.dims[-2:], None, None)[:2]  # a tile has one face
     return member_dim, served.time.dim if served.time else None, level_dim, y_dim, x_dim
 
 
@@ -75,7 +75,8 @@ class TileInputs:
         for term in formula.terms:
             variable = term.read(self.state)
             dims = block_dims(served, self.member_dim, term.level_dim)
-            extra = [str(dim) for dim, size in variable.sizes.items() if dim not in dims and size > 1]
+            placed = (*dims, *served.horizontal.dims)
+            extra = [str(dim) for dim, size in variable.sizes.items() if dim not in placed and size > 1]
             if extra:
                 raise InputError(
                     f"Expected one value of {term.name!r} per member, time, level and place of "

@@ -34,11 +34,18 @@ _HARMLESS_INFLATED_BYTES = 2**33
 
 @dataclass(frozen=True)
 class Tiling:
-    """A horizontal grid cut into tiles, numbered row by row."""
+    """A horizontal grid cut into tiles, numbered row by row. On a cubed sphere each lies within one face."""
 
     dims: tuple[str, ...]
     y_edges: tuple[int, ...]
     x_edges: tuple[int, ...]
+    faces: int = 1
+
+    @classmethod
+    def of(cls, grid: HorizontalGrid, y_edges: tuple[int, ...], x_edges: tuple[int, ...]) -> "Tiling":
+        """The tiling that cuts every face at these edges."""
+        rows = (face * y_edges[-1] + edge for face in range(grid.faces) for edge in y_edges[1:])
+        return cls(grid.dims, (0, *rows), x_edges, grid.faces)
 
     def __len__(self) -> int:
         return (len(self.y_edges) - 1) * (len(self.x_edges) - 1)
@@ -54,18 +61,22 @@ class Tiling:
 
     def indexers(self, dims: Iterable[Hashable]) -> list[tuple[slice, ...]]:
         """Each tile's part of an array with these dimensions."""
-        by_dim = [dict(zip(self.dims, window, strict=False)) for window in self.windows()]
+        cuts = ([slice(*pair) for pair in pairwise(edges)] for edges in self._edges_by_dim().values())
+        by_dim = [dict(zip(self.dims, parts, strict=True)) for parts in product(*cuts)]
         return [tuple(tile.get(str(dim), slice(None)) for dim in dims) for tile in by_dim]
 
     def chunks(self) -> dict[str, tuple[int, ...]]:
-        sizes = (tuple(b - a for a, b in pairwise(edges)) for edges in (self.y_edges, self.x_edges))
-        return dict(zip(self.dims, sizes, strict=False))
+        return {dim: tuple(b - a for a, b in pairwise(edges)) for dim, edges in self._edges_by_dim().items()}
+
+    def _edges_by_dim(self) -> dict[str, tuple[int, ...]]:
+        rows = self.y_edges[: (len(self.y_edges) - 1) // self.faces + 1]
+        faces = [tuple(range(self.faces + 1))] if len(self.dims) == 3 else []
+        return dict(zip(self.dims, (*faces, rows, self.x_edges), strict=False))
 
     def chunk_order(self, dims: Iterable[Hashable]) -> list[int]:
         """The tiles in the order of the chunks of an array with these dimensions."""
-        tiles = np.arange(len(self)).reshape(len(self.y_edges) - 1, -1)
-        same_order = tuple(dim for dim in dims if dim in self.dims) == self.dims
-        return (tiles if same_order else tiles.T).ravel().tolist()
+        tiles = np.arange(len(self)).reshape([len(sizes) for sizes in self.chunks().values()])
+        return tiles.transpose([self.dims.index(dim) for dim in dims if dim in self.dims]).ravel().tolist()
 
     def tile_of(self, columns: np.ndarray) -> np.ndarray:
         """The tile that holds each flat column index."""
@@ -149,15 +160,15 @@ def _following_chunks(grid: HorizontalGrid, variables: list[xr.Variable], thread
     if not chunked:
         return _by_budget(grid, variables, chunk_budget(), threads)
     chunks = max(chunked, key=lambda variable: variable.size).chunksizes
-    sizes = [chunks.get(dim, (size,)) for dim, size in zip(grid.dims, grid.shape, strict=False)]
+    sizes = [chunks.get(dim, (size,)) for dim, size in zip(grid.dims[-2:], grid.face_shape, strict=False)]
     y_sizes, x_sizes = (*sizes, (1,), (1,))[:2]
-    if len(y_sizes) == len(x_sizes) == 1 and grid.shape[0] * grid.shape[1] > _FEWEST_COLUMNS:
+    if len(y_sizes) == len(x_sizes) == 1 and prod(grid.face_shape) > _FEWEST_COLUMNS:
         return _by_budget(grid, variables, chunk_budget(), threads, read_whole=fits_one_tile(variables))
     # Cutting a chunk that fits would only make several tasks wait for, and hold, the same piece.
     if max(y_sizes) * max(x_sizes) * _column_bytes(grid, variables) <= 3 * chunk_budget():
-        return Tiling(grid.dims, _edges(y_sizes, max(y_sizes)), _edges(x_sizes, max(x_sizes)))
+        return Tiling.of(grid, _edges(y_sizes, max(y_sizes)), _edges(x_sizes, max(x_sizes)))
     rows, columns = _tile_shape(max(y_sizes), max(x_sizes), chunk_budget() // _column_bytes(grid, variables))
-    return Tiling(grid.dims, _edges(y_sizes, rows), _edges(x_sizes, columns))
+    return Tiling.of(grid, _edges(y_sizes, rows), _edges(x_sizes, columns))
 
 
 def fits_one_tile(variables: Iterable[xr.Variable]) -> bool:
@@ -168,16 +179,16 @@ def fits_one_tile(variables: Iterable[xr.Variable]) -> bool:
 def _by_budget(
     grid: HorizontalGrid, variables: list[xr.Variable], budget: int, threads: int, *, read_whole: bool = False
 ) -> Tiling:
-    ny, nx = grid.shape
+    ny, nx = grid.face_shape
     column_bytes = _column_bytes(grid, variables)
     most = budget // column_bytes
     stored = None if read_whole else _compressed_shape(grid, variables)
     if threads > 1:
         worthwhile = min(_FEWEST_COLUMNS, _SMALLEST_TILE_BYTES // column_bytes)
-        most = min(most, max(ceil(ny * nx / (4 * threads)), worthwhile, prod(stored or ())))
-    y_sizes, x_sizes = _stored_blocks(grid.shape, stored, most) if stored else ([ny], [nx])
+        most = min(most, max(ceil(prod(grid.shape) / (4 * threads)), worthwhile, prod(stored or ())))
+    y_sizes, x_sizes = _stored_blocks((ny, nx), stored, most) if stored else ([ny], [nx])
     rows, columns = _tile_shape(y_sizes[0], x_sizes[0], most)
-    return Tiling(grid.dims, _edges(y_sizes, rows), _edges(x_sizes, columns))
+    return Tiling.of(grid, _edges(y_sizes, rows), _edges(x_sizes, columns))
 
 
 def _compressed_shape(grid: HorizontalGrid, variables: list[xr.Variable]) -> tuple[int, int] | None:
