@@ -83,7 +83,7 @@ def inspect(
                 with on_its_own():
                     lines, state = _describe(path, of_sets, open_state)
                     alike.setdefault(tuple(lines), _Alike([], lines, state)).paths.append(path)
-    for group in _with_their_pressures(list(alike.values()), open_state):
+    for group in _completed(list(alike.values()), open_state):
         paths = group.paths
         heading = paths[0] if len(paths) == 1 else f"{len(paths)} files, from {paths[0]} to {paths[-1]}"
         with on_its_own():
@@ -123,13 +123,13 @@ def _describe(
     return state.outline, state
 
 
-def _with_their_pressures(groups: list[_Alike], open_state: OpenState) -> list[_Alike]:
-    """States as the one prior that they make, if some lack what places their levels and the rest have it."""
+def _completed(groups: list[_Alike], open_state: OpenState) -> list[_Alike]:
+    """States as the one prior that they make, if some lack a grid or levels that the rest have."""
     states = [group for group in groups if group.state]
-    if len(states) > 1 and any(group.state and group.state.lacks_levels for group in states):
+    if len(states) > 1 and any(group.state and group.state.is_incomplete for group in states):
         paths = [path for group in states for path in group.paths]
         with suppress(CommandError):
-            if not (joined := open_state(paths)).lacks_levels:
+            if not (joined := open_state(paths)).is_incomplete:
                 return [_Alike(paths, joined.lines()), *(group for group in groups if not group.state)]
     return groups
 

@@ -38,7 +38,7 @@ def set_lines(path: Path, keywords: Mapping[str, Any], *, insist: bool = False) 
     try:
         opened, lacking, said = _opened(path, keywords, stand_ins, asked="".join(needs).partition(";")[0])
     except InputError as error:
-        if description is None:
+        if description is None or keywords:
             raise
         kept = [line for line in described if line not in needs and not line.startswith("unclear")]
         reason = str(error).removeprefix(f"{path}: ")
@@ -46,6 +46,7 @@ def set_lines(path: Path, keywords: Mapping[str, Any], *, insist: bool = False) 
     if keywords or not needs:
         needs = [f"needs: {', '.join(f'{key}=' for key in lacking)}"] if lacking else []
     kept = [line for line in described if not (_SUPERSEDED.match(line) or line.startswith("needs"))]
+    kept = [line for line in kept if not any(line.removeprefix("note: ") in each for each in said)]
     if "value" in lacking:
         kept.append(f"read here with value={stand_ins['value']!r}")
     contents = _content_lines(opened, has_errors="error" not in lacking)

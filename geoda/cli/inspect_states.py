@@ -38,8 +38,9 @@ class InspectedState:
         return tuple(self._lines({}))
 
     @property
-    def lacks_levels(self) -> bool:
-        return any(line.lstrip().startswith(_LEVELS_NEED) for line in self.outline)
+    def is_incomplete(self) -> bool:
+        """Whether it lacks a grid or levels that another file might give."""
+        return not self.layout.fields or any(line.lstrip().startswith(_LEVELS_NEED) for line in self.outline)
 
     def lines(self) -> list[str]:
         """The outline with the values' ranges, the guesses made and the warnings."""
@@ -57,6 +58,7 @@ class InspectedState:
         elif not layout.fields:
             yield f"neither a state on a grid nor observations, with the dimensions {sizes}"
             yield "needs, if it holds observations: --value, --latitude, --longitude"
+            yield "needs, if it describes a model's grid: that model's output beside it"
         else:
             yield f"one state, with the dimensions {sizes}"
         if self.members == 1 and not self._has_covariance:

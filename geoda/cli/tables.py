@@ -5,8 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from geoda.cli.options import TABLES
-from geoda.cli.wording import in_flags, wording
+from geoda.cli.wording import in_flags
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,10 +64,8 @@ def print_summary(summary: "xr.Dataset") -> None:
 def print_findings(findings: Sequence["Finding"]) -> None:
     """A paragraph for each finding, with its advice in flags."""
     for finding in findings:
-        with wording(TABLES.spellings()):
-            paragraphs = (finding.evidence, in_flags(finding.advice))
         print(f"\n{finding.severity.capitalize()}: {finding.headline}")
-        for text in paragraphs:
+        for text in (finding.evidence, in_flags(finding.advice)):
             print(textwrap.indent(textwrap.fill(text, 108, break_on_hyphens=False), "  "))
     if not findings:
         print("\nThe checks of the innovations found no problem.")

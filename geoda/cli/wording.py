@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from geoda.cli.method_options import FILTER, INFLATION, STATIC, TAPER
-from geoda.cli.options import CLUSTER, PRIOR, SETS
+from geoda.cli.options import CLUSTER, PRIOR, SETS, TABLES
 from geoda.errors import GeodaError
 
 _OWN_NAMES = (
@@ -16,6 +16,7 @@ _OWN_NAMES = (
 )
 # Once the files are open, a shared keyword is about the prior, except that either side may lack units.
 _ANALYSIS_FLAGS = {
+    **TABLES.spellings(),
     **{keyword: f"--{keyword.replace('_', '-')}" for keyword in _OWN_NAMES},
     **FILTER.spellings(),
     **INFLATION.spellings(),
@@ -37,6 +38,10 @@ _PHRASES = {
     "with geoda.prepare.remove_bias": "with --bias all",
     "with geoda.tune": "with `geoda tune`",
     "with geoda.perturb": "with `geoda perturb`",
+    "with operators=": "with operators= in Python",
+    "giving its unit with units=": "giving its unit with --prior-units",
+    "with units= when opening them": "with --units",
+    "place the observations by level_index": "place the observations by --level-index",
     "compress=True": "--compress",
     "window=(start, end)": "--window START END",
     "geoda.GaspariCohn(cutoff='500 km')": "500km",
@@ -61,6 +66,8 @@ _KEY_PHRASES = {
 _TAPER_CALL = re.compile(r"(?:geoda\.)?GaspariCohn\(([^()]*)\)")
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _BY_VARIABLE = re.compile(r"(?<=by variable, such as )\{'([^']*)': ([\d.]+)\}")
+_KIND = "pressure|altitude|height|depth|level_index"
+_PLACEMENTS = re.compile(rf"(?:Give them|Place them by)(?:,? (?:or )?(?:{_KIND})\b)+")
 _KEYWORD = (
     rf"(?P<call>(?:geoda\.)?annotate\(\w+, )?(?<![\w/\\.'\"-])(?P<keyword>[a-z_]+)="
     rf"(?P<value>{_QUOTED}|\{{[^{{}}]*\}}|\[[^][]*\]|None|True|False|-?(?:\d[\w.+-]*\w|\d|nan|inf))?"
@@ -127,6 +134,7 @@ def in_flags(message: str) -> str:
     message = re.sub(f"{verbatim}|{_KEYWORD}", rewrite, message)
     if current.in_keys:
         return _BY_VARIABLE.sub(r"{\1 = \2}", _TAPER_CALL.sub(r"{\1}", message))
+    message = _PLACEMENTS.sub(lambda said: re.sub(_KIND, lambda kind: TABLES.flag(kind[0]), said[0]), message)
     return _BY_VARIABLE.sub(r"\1=\2", message)
 
 

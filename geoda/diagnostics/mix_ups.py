@@ -92,8 +92,8 @@ def _wrong_magnitude(own: Feedback, rows: np.ndarray, is_ensemble: bool) -> Find
         headline=f"{subject} is {'far too large' if too_large else 'too small'} at {own.name!r}.",
         evidence=f"It is {own.amount(spread)}, but the observations differ from the prior by "
         f"{own.amount(misfit)}. So the analysis {'follows their noise' if too_large else 'ignores them'}.",
-        advice="Check the units of any perturbation or additive inflation, and look for a member that is far "
-        f"from the rest. A spread of about {fitting} would fit."
+        advice="Check the units of any perturbation, additive inflation or background error, and look for a "
+        f"member that is far from the rest. A spread of about {fitting} would fit."
         if is_ensemble
         else f"Try a background error of about {fitting}. Without a unit, it is in those of the prior.",
     )

@@ -157,3 +157,14 @@ def test_pacific_northwest(real_data, tmp_path):
     assert len(written) == 3
     for path in written:
         assert_cf_compliant(path)
+
+
+def test_findings_follow_the_table_with_their_advice_in_flags(geoda):
+    assert geoda(GOOD).out.endswith("found no problem.\n")
+    table = pd.read_csv("stations.csv")
+    table.assign(temp=table["temp"] + 3).to_csv("stations.csv", index=False)
+    ran = geoda(GOOD)
+    assert ran.status == 0
+    assert "Problem: The observations 't2m' lie 3.41 degC above the prior" in ran.out
+    assert "remove it with --bias all" in " ".join(ran.out.split())
+    assert geoda(f"{GOOD} --bias all").out.endswith("found no problem.\n")

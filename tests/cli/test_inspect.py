@@ -86,7 +86,7 @@ def test_an_extent_across_the_date_line_runs_eastward(geoda):
 
 def test_one_station_is_placed_by_numbers_and_the_guess_is_told(geoda):
     Path("roof.csv").write_text("time,temp\n2024-01-15 12:00,3.5\n2024-01-15 13:00,4.5\n")
-    assert "--latitude" in geoda("inspect roof.csv").err
+    assert "--latitude" in facts(geoda("inspect roof.csv"))["needs"]
     flags = "--latitude 48.1 --longitude -1.6 --height 2 --variable t2m --value temp --units degC --error 1"
     ran = geoda(f"inspect roof.csv {flags} --standard-name air_temperature")
     read = facts(ran)
@@ -147,3 +147,9 @@ def test_real_tracks_swaths_and_stations_are_observations(
     assert {"latitude", "longitude", "time", "good values"} <= set(read)
     if good:
         assert facts(geoda(f"inspect {path} {flags}"))["records"].endswith(f" {good} of them good")
+
+
+def test_a_flag_that_does_not_fit_the_file_is_an_error(geoda):
+    ran = geoda("inspect stations.csv --value rain")
+    assert ran.status == 1
+    assert "--value 'rain'" in ran.err
