@@ -19,7 +19,7 @@ from geoda.grid.layout import Layout
 from geoda.grid.model import Field, Formula
 from geoda.grid.vertical.sea_pressure import pressure_at
 from geoda.observations.table import ObservationSet
-from geoda.operators.base import Records, Step, Value, followed_by, log_pressure, values_of
+from geoda.operators.base import Quantity, Records, Step, Value, followed_by, log_pressure, values_of
 from geoda.operators.physics import KINDS, SYNONYMS, Link, Medium, route, teos
 from geoda.units import as_fraction, cf_spelling, conversion, convertible, is_percent
 
@@ -89,7 +89,9 @@ class Description:
     def _fits(self, kind: str) -> bool:
         units, wanted = self.units or "", KINDS[kind].units
         if kind.endswith("salinity"):
-            return not units or convertible(units, "1")
+            is_per_thousand = convertible(units, "1e-3") and conversion(units, "1e-3")[0] == 1
+            is_said = "salinity" in self.long_name and convertible(units, "1")
+            return not units or cf_spelling(units) in _PER_THOUSAND or is_per_thousand or is_said
         if kind == "relative_humidity":
             return is_percent(units) or cf_spelling(units) == "1"
         return convertible(units, wanted) and bool(as_fraction(units)) == bool(as_fraction(wanted))
@@ -121,6 +123,14 @@ class Ancillaries:
         self.formulas: dict[str, Formula] = {"values": values_of(field, state)}
         self.records: Records = {"latitude": observations.latitude, "longitude": observations.longitude}
         self._sought: set[str] = set()
+
+    def quantity(self, value: Value, scale: float, offset: float = 0.0) -> Quantity:
+        """What a conversion gives, with only the variables and columns that it reads."""
+        assert isinstance(value, Step)
+        names = value.names() - {"values"}
+        formulas = {role: each for role, each in self.formulas.items() if role in names}
+        records = {name: each for name, each in self.records.items() if name in names}
+        return Quantity(self.formulas["values"], scale, offset, value, formulas, records)
 
     def converted(self, value: Value, links: list[Link]) -> Value:
         """`value`, after each of the links in turn."""
@@ -156,6 +166,11 @@ class Ancillaries:
             return Step(np.exp, ("log_pressure",))
         if kind == "air_pressure" and _is_at_surface(self.field) and not self._holding(kind):
             kind = "surface_air_pressure"
+            if axis and not axis.levels and self._holding(kind):
+                warn(
+                    f"{self.field.name!r} is on a single level of unknown pressure, for which the surface "
+                    "pressure stands in. If it is not the lowest level, name its pressure with pressure=."
+                )
         where = "at the surface" if _is_at_surface(self.field) else f"on the levels of {self.field.name!r}"
         lack = Lacking(f"the state needs a variable {where} with the standard_name {kind!r}")
         if kind in self._sought:
@@ -171,7 +186,7 @@ class Ancillaries:
                         lack = further if others != [self.field] else lack
         finally:
             self._sought.remove(kind)
-        if kind == "sea_water_absolute_salinity" and str(kind) in str(lack):
+        if kind == "sea_water_absolute_salinity":
             raise Lacking(str(lack).replace(kind, "sea_water_salinity"))
         raise lack
 

@@ -1,7 +1,8 @@
 """What an observation operator is: a function of the state's profiles at the observations."""
 
+import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -81,6 +82,19 @@ class Step:
 
 # A step, a number, or the name of a role among the formulas or of a column among the records.
 Value = Step | str | float
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """In the wanted units it is `step` × scale + offset, or without a step values × scale + offset."""
+
+    values: Formula
+    scale: float = 1.0
+    offset: float = 0.0
+    step: Step | None = None  # of the role "values", and of those in `ancillaries` and `records`
+    ancillaries: Mapping[str, Formula] = dataclasses.field(default_factory=dict)
+    records: Records = dataclasses.field(default_factory=dict)
+    out_of_reach: Step | None = None  # true for the observations that cannot be compared
 
 
 class Combination(NamedTuple):

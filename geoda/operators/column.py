@@ -14,6 +14,7 @@ from geoda.observations.table import ObservationSet
 from geoda.operators.base import (
     Footprint,
     Operator,
+    Quantity,
     Records,
     Setup,
     Step,
@@ -21,7 +22,6 @@ from geoda.operators.base import (
     log_pressure,
 )
 from geoda.operators.profiles import Profiles
-from geoda.operators.quantities import Quantity
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,11 @@ from geoda.grid.layout import Layout
 from geoda.grid.model import Field, Stencil
 from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
-from geoda.operators.base import Combination, Records, Setup, values_of
+from geoda.operators.base import Combination, Quantity, Records, Setup, values_of
 from geoda.operators.column import column_setup
 from geoda.operators.functions import Functions, bind_function
 from geoda.operators.point import point_setup
 from geoda.operators.quantities import (
-    Quantity,
     computed_turn,
     observed_quantity,
     observed_turn,

@@ -13,6 +13,7 @@ from geoda.observations.table import VERTICAL_UNITS, ObservationSet
 from geoda.operators.base import (
     Footprint,
     Operator,
+    Quantity,
     Records,
     Setup,
     Step,
@@ -20,7 +21,6 @@ from geoda.operators.base import (
     log_pressure,
 )
 from geoda.operators.profiles import Profiles
-from geoda.operators.quantities import Quantity
 
 # How near an observation must be to a variable's only level: in ln p, in Pa, or else in metres.
 _SAME_LEVEL = {"pressure": 0.01, "sea_pressure": 1e5}

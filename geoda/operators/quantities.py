@@ -6,11 +6,9 @@ units alone.
 """
 
 import re
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,17 +17,14 @@ from geoda.errors import InputError, warn
 from geoda.grid.horizontal.vectors import Component
 from geoda.grid.layout import Layout
 from geoda.grid.model import Field, Formula, Term
-from geoda.grid.tiling.blocks import own_term
-from geoda.observations.gases import GASES
 from geoda.observations.table import ObservationSet
 from geoda.operators import physics
 from geoda.operators.ancillaries import Ancillaries, Description, Lacking, rescaled
-from geoda.operators.base import Records, Step, Value, followed_by, unchanged, values_of
+from geoda.operators.base import Quantity, Step, followed_by, unchanged, values_of
 from geoda.operators.ground import ELEVATION_OFFSET, ground_of, station_elevation
 from geoda.operators.physics import KINDS
+from geoda.operators.substances import GAS_IN_NAME, HUMIDITIES, as_substance
 from geoda.units import (
-    AIR_MOLAR_MASS,
-    Fraction,
     as_fraction,
     cf_spelling,
     conversion,
@@ -39,15 +34,6 @@ from geoda.units import (
     turn,
 )
 
-_MOLAR_MASSES = dict(GASES.values())
-_GAS = re.compile(rf"_of_({'|'.join(_MOLAR_MASSES)})(_in_(dry_)?air)?$")
-_BARE_NUMBER = re.compile(r"1(\.0*)?([eE]-0?[69])?")
-_HUMIDITIES = ("specific_humidity", "humidity_mixing_ratio")
-_CONCENTRATIONS = {
-    "kg m-3": ("mass", "volume"),
-    "mol m-3": ("moles", "volume"),
-    "mol kg-1": ("moles", "mass"),
-}
 _WATER = (
     r"lwe|water|precip\w*|rain\w*|snowfall|snow amount|(snow)?melt|\w*evapo\w*|runoff|moisture"
     r"|pr|prc|prw|prcp|prate|prec[clt]?|prectot\w*|tp|cp|lsp|[an]?a?cpcp|apcp|swe|snw|sdwe|tcwv?|pwat|tqv"
@@ -56,19 +42,6 @@ _WATER_DENSITY = 1000.0  # kg m-3
 _COLDEST_AIR = 150.0  # K
 # Further from the model's ground than this, a barometer says more about the air between than about the model.
 _FURTHEST_FROM_GROUND = 500.0  # m
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """In the wanted units it is `step` × scale + offset, or without a step values × scale + offset."""
-
-    values: Formula
-    scale: float = 1.0
-    offset: float = 0.0
-    step: Step | None = None  # of the role "values", and of those in `ancillaries` and `records`
-    ancillaries: Mapping[str, Formula] = field(default_factory=dict)
-    records: Records = field(default_factory=dict)
-    out_of_reach: Step | None = None  # true for the observations that cannot be compared
 
 
 def stored_quantity(field: Field, state: xr.Dataset, full_turn: float | None = None) -> Quantity:
@@ -132,7 +105,7 @@ def observed_quantity(
         if observed_turn(observations, field):
             return _as_direction(stored, wanted, field, state)
         beside = Ancillaries(field, observations, state, layout)
-        for compare in (_by_equation, _as_substance, _as_water):
+        for compare in (_by_equation, as_substance, _as_water):
             if quantity := compare(stored, wanted, beside):
                 return quantity
         return Quantity(beside.formulas["values"], *conversion(str(field.units), str(units)))
@@ -156,15 +129,6 @@ def _as_direction(stored: Description, wanted: Description, field: Field, state:
     return replace(quantity, scale=scale)
 
 
-def _computed(value: Value, beside: Ancillaries, scale: float, offset: float = 0.0) -> Quantity:
-    """The quantity that a conversion gives, with only the variables and columns that it reads."""
-    assert isinstance(value, Step)
-    names = value.names() - {"values"}
-    formulas = {role: each for role, each in beside.formulas.items() if role in names}
-    records = {name: each for name, each in beside.records.items() if name in names}
-    return Quantity(beside.formulas["values"], scale, offset, value, formulas, records)
-
-
 def _by_equation(stored: Description, wanted: Description, beside: Ancillaries) -> Quantity | None:
     """Temperatures, humidities, salinities and pressures; None if their units say all."""
     target = wanted.kind() if wanted.standard_name else None
@@ -175,6 +139,7 @@ def _by_equation(stored: Description, wanted: Description, beside: Ancillaries) 
         return _at_stations(stored, wanted, beside)
     links = physics.route(source, target) if source and target else None
     if not source or not target or links is None:
+        _refuse_relative_humidity(stored, wanted, target)
         _warn_if_unlike(source or stored.standard_name, target or wanted.standard_name, beside)
         return None
     if not links and not stored.reference_value and not source.endswith("salinity"):
@@ -186,7 +151,7 @@ def _by_equation(stored: Description, wanted: Description, beside: Ancillaries) 
         value = beside.converted(Step(rescaled, ("values", *before)), links)
     except Lacking as lack:
         raise InputError(f"to turn {source} into {target.replace('_', ' ')}, {lack}") from None
-    return _computed(value, beside, 1 / after[0], -after[1] / after[0])
+    return beside.quantity(value, 1 / after[0], -after[1] / after[0])
 
 
 def _presumed(source: str, stored: Description, wanted: Description, own: ObservationSet) -> str | None:
@@ -211,8 +176,8 @@ def _presumed(source: str, stored: Description, wanted: Description, own: Observ
     if is_percent(units):
         return "relative_humidity"
     fraction = as_fraction(units)
-    if fraction and fraction.of == "mass" and source not in _HUMIDITIES:
-        choices = " or ".join(map(repr, _HUMIDITIES))
+    if fraction and fraction.of == "mass" and source not in HUMIDITIES:
+        choices = " or ".join(map(repr, HUMIDITIES))
     elif is_temperature(units) and not is_temperature(stored.units):
         choices = "'dew_point_temperature' or 'dew_point_depression'"
     else:
@@ -223,10 +188,30 @@ def _presumed(source: str, stored: Description, wanted: Description, own: Observ
     )
 
 
+def _refuse_relative_humidity(stored: Description, wanted: Description, target: str | None) -> None:
+    """Against a variable that is not known to be a humidity. To UDUNITS, 50% is 0.5 kg/kg."""
+    fraction = as_fraction(str(stored.units))
+    if (
+        fraction
+        and fraction.of == "mass"
+        and (target == "relative_humidity" or is_percent(str(wanted.units)))
+    ):
+        raise InputError(
+            f"they look like a relative humidity, but it is a mass fraction, in {stored.units!r}. "
+            "Give it the standard_name 'specific_humidity' if it is that. If they are per cent by mass, "
+            "say units='0.01'"
+        )
+    if target in HUMIDITIES and is_percent(str(stored.units)):
+        raise InputError(
+            f"they are a {target}, but it is in %. "
+            "Give it the standard_name 'relative_humidity' if it is that"
+        )
+
+
 def _warn_if_unlike(source: str, target: str, beside: Ancillaries) -> None:
     """Of quantities that share their units, and that no equation links."""
     names = source, target
-    gases = {gas[1] for name in names if (gas := _GAS.search(name))}
+    gases = {gas[1] for name in names if (gas := GAS_IN_NAME.search(name))}
     is_speed_and_component = any(map(Component.named, names)) and any(
         name.endswith("_speed") for name in names
     )
@@ -273,7 +258,7 @@ def _at_stations(stored: Description, wanted: Description, beside: Ancillaries) 
         )
         temperature = Step(physics.standard_temperature, (altitude,))
     value = Step(physics.pressure_below, ("values", temperature, descent))
-    quantity = _computed(value, beside, *conversion(str(stored.units), str(wanted.units)))
+    quantity = beside.quantity(value, *conversion(str(stored.units), str(wanted.units)))
     return replace(quantity, out_of_reach=Step(np.greater, (Step(np.abs, (descent,)), _FURTHEST_FROM_GROUND)))
 
 
@@ -332,196 +317,3 @@ def _warn_of_snow(stored: Description, wanted: Description, beside: Ancillaries)
             "are taken to be that too, not the snow's depth. Confirm that with "
             "standard_name='lwe_thickness_of_surface_snow_amount'."
         )
-
-
-class _Amount(NamedTuple):
-    """Units of so much of a substance in so much air or water."""
-
-    of: str  # "mass" or "moles"
-    per: str  # "mass", "moles" or "volume"
-    air: str | None  # "dry" or "wet", where that is said
-    size: float  # in kg, mol and m3
-
-
-def _amount(described: Description) -> _Amount | None:
-    units = str(described.units)
-    if fraction := _fraction(units, described.attrs):
-        return _Amount(fraction.of, fraction.of, fraction.air, fraction.size)
-    base = next((each for each in _CONCENTRATIONS if convertible(units, each)), None)
-    return _Amount(*_CONCENTRATIONS[base], None, conversion(units, base)[0]) if base else None
-
-
-def _as_substance(stored: Description, wanted: Description, beside: Ancillaries) -> Quantity | None:
-    """Fractions and concentrations; None if their units say all."""
-    have, want = _amount(stored), _amount(wanted)
-    if have and (have.of, have.per) == ("mass", "mass") and is_percent(str(wanted.units)):
-        # To UDUNITS a relative humidity of 50% is 0.5 kg/kg.
-        raise InputError(
-            f"they are in %, as a relative humidity is, but it is a mass fraction, in {stored.units!r}. "
-            "Give it the standard_name 'specific_humidity' if it is that. If they are per cent by mass, "
-            "say units='0.01'"
-        )
-    if have is None or want is None:
-        return None
-    if have.of == have.per and want.of == want.per:
-        return _between_fractions(stored, wanted, beside)
-    if (have.of, have.per) == (want.of, want.per) or any(each.mentions("soil") for each in (stored, wanted)):
-        return None
-    scale = have.size / want.size
-    if have.of != want.of:
-        scale *= (_molar_mass(stored.attrs, wanted.attrs) / 1e3) ** (1 if have.of == "moles" else -1)
-    if have.per == want.per:
-        return Quantity(beside.formulas["values"], scale)
-    levels = beside.field.vertical.levels if beside.field.vertical else {}
-    in_sea = (
-        "depth" in levels
-        or "sea_pressure" in levels
-        or any(each.mentions("sea water") for each in (stored, wanted))
-    )
-    try:
-        carriers = [_sea_water(each, beside) if in_sea else _air(each, beside) for each in (have, want)]
-    except Lacking as lack:
-        raise InputError(f"to turn {stored.units!r} into {wanted.units!r}, {lack}") from None
-    return _computed(
-        Step(np.divide, (Step(np.multiply, ("values", carriers[0])), carriers[1])), beside, scale
-    )
-
-
-def _air(amount: _Amount, beside: Ancillaries) -> Value:
-    """How much air a cubic metre holds, in the measure that the amount is per."""
-    if amount.per == "volume":
-        return 1.0
-    try:
-        density: Value = Step(
-            physics.air_density, (beside.find("air_pressure"), beside.find("air_temperature"))
-        )
-    except Lacking as lack:
-        try:
-            density = beside.find("air_density")
-        except Lacking:
-            raise Lacking(f"{lack}, or one with 'air_density'") from None
-    else:
-        # A state without humidity is taken to have none, and a fraction that names no air to neglect it.
-        with suppress(Lacking):
-            if amount.air:
-                water = beside.find("humidity_mixing_ratio")
-                share = Step(partial(physics.share_of_air, amount.per, amount.air), (water,))
-                density = Step(np.multiply, (density, share))
-    return density if amount.per == "mass" else Step(np.multiply, (density, 1e3 / AIR_MOLAR_MASS))
-
-
-def _sea_water(amount: _Amount, beside: Ancillaries) -> Value:
-    """The same for sea water, by its potential density, since samples are weighed at the surface."""
-    if amount.per == "moles":
-        raise InputError("a share of sea water must be by mass; say so with units= such as 'ug kg-1'")
-    if amount.per == "volume":
-        return 1.0
-    water = (beside.find(f"sea_water_{each}") for each in ("absolute_salinity", "conservative_temperature"))
-    return Step(partial(physics.teos, "rho"), (*water, 0.0))
-
-
-def _between_fractions(have: Description, want: Description, beside: Ancillaries) -> Quantity | None:
-    """By mass or by moles, and of wet or dry air."""
-    stored, wanted = (_fraction(str(each.units), each.attrs) for each in (have, want))
-    assert stored is not None
-    assert wanted is not None
-    values, field, layout = beside.formulas["values"], beside.field, beside.layout
-    retrieval = beside.observations.retrieval
-    by_weight = bool(stored.air and retrieval and retrieval.weighs_water)
-    if stored.of == wanted.of and "wet" not in (stored.air, wanted.air) and not by_weight:
-        return None
-    scale = stored.size / wanted.size
-    if stored.of != wanted.of:
-        scale *= (AIR_MOLAR_MASS / _molar_mass(have.attrs, want.attrs)) ** (1 if stored.of == "mass" else -1)
-    if by_weight:
-        return Quantity(_per_mass_of_moist_air(values, stored, field, layout), scale)
-    return Quantity(
-        _in_wanted_air(values, stored, wanted, field, layout, retrieved=retrieval is not None), scale
-    )
-
-
-def _fraction(units: str, attrs: Mapping[Any, Any]) -> Fraction | None:
-    """The units, with what the attributes add about the air and about a bare number such as 1e-9."""
-    fraction, name = as_fraction(units), str(attrs.get("standard_name", ""))
-    if "_fraction_of_" in name and _BARE_NUMBER.fullmatch(units.strip()):
-        fraction = Fraction("mass" if "mass_fraction" in name else "moles", None, float(units))
-    if fraction is None or fraction.air:
-        return fraction
-    # CF has no spelling for "mol mol-1 dry", so geoda's own files say it only there.
-    original = as_fraction(str(attrs.get("original_units", "")))
-    if original and original.air and "air" not in attrs:
-        return fraction._replace(air=original.air)
-    return fraction._replace(air=attrs.get("air", "dry" if re.search("^dry_|_dry_air", name) else None))
-
-
-def _molar_mass(*attributes: Mapping[Any, Any]) -> float:
-    for attrs in attributes:
-        for key in ("molar_mass", "MW_g"):
-            if key in attrs:
-                mass = np.ravel(attrs[key])[0]
-                if isinstance(mass, str) or not 1 <= mass < 1000:
-                    raise InputError(f"{key} must be a number in g/mol, such as 16.04, found {mass}")
-                return float(mass)
-    for attrs in attributes:
-        if gas := _GAS.search(str(attrs.get("standard_name", ""))):
-            return _MOLAR_MASSES[gas[1]]
-    raise InputError(
-        "one is by mass and the other by moles, and the gas is not known; "
-        "give its molar_mass= in g/mol when opening the observations"
-    )
-
-
-def _in_wanted_air(
-    values: Formula, stored: Fraction, wanted: Fraction, field: Field, layout: Layout, *, retrieved: bool
-) -> Formula:
-    if "wet" not in (stored.air, wanted.air) or (stored.air == wanted.air and stored.of == wanted.of):
-        return values
-    if None in (stored.air, wanted.air):
-        warn(
-            f"Of {field.name!r} and its observations, one is a fraction of wet air and the other does not "
-            "say, so no water is allowed for. Add 'dry' or 'wet' to its units=."
-        )
-        return values
-    if converted := _by_humidity(values, stored, wanted, field, layout):
-        return converted
-    humidity = f"a variable on the same levels with the standard_name {' or '.join(_HUMIDITIES)}"
-    if not retrieved:
-        raise InputError(f"one refers to dry air and the other to wet air, so the state needs {humidity}")
-    # Water is a small part of a retrieval's air, most of which lies above the humid layers.
-    warn(
-        f"{field.name!r} is a fraction of {stored.air} air and its retrievals of {wanted.air} air. Water, "
-        f"up to 3% of the air near the ground, is neglected. To allow for it, give the state {humidity}."
-    )
-    return values
-
-
-def _per_mass_of_moist_air(values: Formula, stored: Fraction, field: Field, layout: Layout) -> Formula:
-    """A layer's pressure thickness weighs its water too. A state without humidity is taken to have none."""
-    if (stored.of, stored.air) == ("mass", "wet"):
-        return values
-    return _by_humidity(values, stored, Fraction("mass", "wet", 1.0), field, layout) or values
-
-
-def _by_humidity(
-    values: Formula, stored: Fraction, wanted: Fraction, field: Field, layout: Layout
-) -> Formula | None:
-    for name in _HUMIDITIES:
-        for other in layout.fields.values():
-            alike = other.horizontal is field.horizontal and other.vertical is field.vertical
-            if alike and layout.catalogue.text(other.name, "standard_name") == name:
-                scale = conversion(other.units or "1", "kg kg-1")[0]
-                convert = partial(_with_water, values, stored, wanted, name == "specific_humidity", scale)
-                return Formula((*values.terms, own_term(other)), convert)
-    return None
-
-
-def _with_water(
-    values: Formula, stored: Fraction, wanted: Fraction, specific: bool, scale: float, *blocks: np.ndarray
-) -> np.ndarray:
-    humidity = blocks[-1] * scale
-    by_mass = humidity / (1 - humidity) if specific else humidity  # water per dry air
-    water = {"mass": by_mass, "moles": by_mass * AIR_MOLAR_MASS / _MOLAR_MASSES["water_vapor"]}
-    result = values.evaluate(*blocks[:-1])
-    if stored.air == "wet":
-        result = result * (1 + water[stored.of])
-    return result / (1 + water[wanted.of]) if wanted.air == "wet" else result

@@ -123,6 +123,21 @@ def test_humidities_are_known_by_their_usual_names_and_units():
         read(constant(rh=(50, "%", None)), "rh", "g/kg")
     with pytest.raises(InputError, match="Give it the standard_name 'specific_humidity'"):
         read(constant(x=(7.675, "g/kg", None), **AIR), "x", "%")
+    with pytest.raises(InputError, match="Give it the standard_name 'relative_humidity'"):
+        read(constant(x=(50, "%", None), **AIR), "x", "g/kg", "specific_humidity")
+
+
+def test_a_gas_is_no_salinity_for_its_name():
+    assert read(constant(SO=(2e-12, "mol mol-1", None)), "SO", "ppt") == pytest.approx(2)
+
+
+def test_a_model_level_is_not_taken_for_the_surface_in_silence():
+    attrs = {"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate", "positive": "down", "units": "1"}
+    state = constant(c=(1, "kg/kg", None), **AIR).assign_coords(hybrid=((), 90, attrs))
+    with pytest.warns(GeodaWarning, match="pressure="):
+        assert read(state, "c", "kg m-3") == pytest.approx(1.1884, rel=1e-4)
+    halved = geoda.annotate(state.assign(p=constant(p=(500, "hPa", None)).p), pressure="p")
+    assert read(halved, "c", "kg m-3") == pytest.approx(0.5942, rel=1e-4)
 
 
 @pytest.mark.parametrize(("dropped", "named"), [("t", "air_temperature"), ("ps", "surface_air_pressure")])
