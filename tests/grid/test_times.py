@@ -112,3 +112,28 @@ def test_unusable_times_fail_only_when_asked_for(dataset, message):
     assert "cannot be used" in axis.summary()
     with pytest.raises(InputError, match=message):
         axis.seconds()
+
+
+@pytest.mark.parametrize("decoded", [False, True])
+@pytest.mark.parametrize("minutes", [60, 10])
+@pytest.mark.parametrize(
+    ("units", "calendar", "first"),
+    [
+        ("days since 1950-01-01", "standard", 25567),
+        ("days since 1950-01-01", "noleap", 25550),
+        ("seconds since 1970-01-01", "standard", 1577836800),
+        ("hours since 1900-01-01", "proleptic_gregorian", 1051896),
+    ],
+)
+def test_float32_times_are_the_round_times_that_were_meant(units, calendar, first, minutes, decoded):
+    step = minutes * 60 / {"days": DAY, "hours": 3600, "seconds": 1}[units.split()[0]]
+    stored = np.float32(first + step * np.arange(1, 6))
+    dataset = state({"time": 5}, time=("time", stored, {"units": units, "calendar": calendar}))
+    axis = axis_of(xr.decode_cf(dataset) if decoded else dataset)
+    meant = np.datetime64("2020-01-01") + np.arange(1, 6) * np.timedelta64(minutes, "m")
+    np.testing.assert_array_equal(axis.seconds(), axis.place(meant))
+
+
+def test_times_that_their_floats_resolve_are_not_moved():
+    time = ("time", np.float32([3599, 7200.5]), {"units": "seconds since 1970-01-01"})
+    assert axis_of(xr.decode_cf(state({"time": 2}, time=time))).seconds().tolist() == [3599, 7200.5]

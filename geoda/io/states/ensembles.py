@@ -18,7 +18,7 @@ from geoda.io.restarts.faces import join_faces
 from geoda.io.states.clocks import time_dim
 from geoda.io.states.grouping import ONE_RUN, Grouping, group_as_given, group_by_content
 from geoda.io.states.joining import MemberFile, join_variables
-from geoda.io.states.merging import is_grid_file, merge_variables
+from geoda.io.states.merging import is_grid_file, merge_variables, positions_in
 from geoda.io.states.stacking import Stack, common_encoding
 from geoda.io.states.state_files import open_file
 
@@ -147,6 +147,7 @@ def _open(given: NestedPaths, chunks: Chunks, annotations: dict[str, Any], needs
     state.encoding = {**first.state.encoding, "sources": [str(path.absolute()) for path in paths]}
     if grouping.shared:
         _keep_own_coordinates(state, template)
+    _state_rival_positions(state)
     apart = all(file.state.sizes.get(member_dim, 1) == 1 for file in (*files, *grouping.shared))
     if member_dim is not None and apart:
         state.encoding["member_files"] = [[str(path.absolute()) for path in file.paths] for file in files]
@@ -156,6 +157,15 @@ def _open(given: NestedPaths, chunks: Chunks, annotations: dict[str, Any], needs
 def _keep_own_coordinates(state: xr.Dataset, merged: xr.Dataset) -> None:
     for name in state.data_vars:
         state.variables[name].encoding["coordinates"] = merged.variables[name].encoding["coordinates"]
+
+
+def _state_rival_positions(state: xr.Dataset) -> None:
+    """Where only `coordinates` tells staggered variables apart, move it to where arithmetic keeps it."""
+    positions = positions_in(state)
+    rivals = {name for name in positions if f"{name}_2" in positions}
+    for variable in map(state.variables.__getitem__, state.data_vars if rivals else ()):
+        if variable.encoding.get("coordinates") and "coordinates" not in variable.attrs:
+            variable.attrs["coordinates"] = variable.encoding.pop("coordinates")
 
 
 def _survey(

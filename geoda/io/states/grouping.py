@@ -82,7 +82,8 @@ def _rank(file: MemberFile) -> tuple[bool, bool]:
 
 def _serves_all(lone: MemberFile, member: MemberFile) -> bool:
     """A grid file is no one member's, whatever numbers its name holds, as x1.40962.init.nc does."""
-    return is_grid_file(lone.state, member.state) and _rank(lone) != _rank(member)
+    is_unlike = _rank(lone) != _rank(member) or times_of(lone.state) != times_of(member.state)
+    return is_unlike and is_grid_file(lone.state, member.state)
 
 
 def in_series(files: Files, member_dim: str) -> list[Files]:
@@ -157,7 +158,8 @@ def _members_are_times(file: MemberFile, member_dim: str | None) -> bool:
 def _require_complementary(kinds: Sequence[Files], member_dim: str | None) -> None:
     """A file with the main fields of another, and a few variables more or less, is a faulty member."""
     for first, second in combinations((kind[0] for kind in kinds), 2):
-        if _serves_all(first, second) or _serves_all(second, first):
+        is_apart = times_of(first.state) != times_of(second.state)
+        if is_apart and (_serves_all(first, second) or _serves_all(second, first)):
             continue
         ours, theirs = set(first.state.data_vars), set(second.state.data_vars)
         if (ours <= theirs or theirs <= ours) and _main_fields(first) & _main_fields(second):

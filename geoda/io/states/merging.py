@@ -30,8 +30,25 @@ def positions_in(state: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 
 def is_grid_file(state: xr.Dataset, members: xr.Dataset) -> bool:
-    """Whether a file that serves the members holds at all times, or has the positions that they lack."""
-    return is_timeless(state) or (bool(positions_in(state)) and not positions_in(members))
+    """Whether a file that serves the members holds at all times, or has the positions that they lack.
+
+    So is MPAS's initial state: the members' fields at an earlier time, beside undated ones that they lack.
+    """
+    if is_timeless(state) or (positions_in(state) and not positions_in(members)):
+        return True
+    held, dim = times_of(state), time_dim(state)
+    undated = (n for n, each in state.data_vars.items() if each.ndim > 1 and dim not in each.dims)
+    is_earlier = len(held) == 1 and all(str(held[0]) < str(time) for time in times_of(members) or held)
+    return (
+        is_earlier and bool(_superseded(state, members)) and any(n not in members.variables for n in undated)
+    )
+
+
+def _superseded(grid: xr.Dataset, members: xr.Dataset) -> list[Hashable]:
+    """The dated fields of a grid file that the members hold themselves."""
+    dim, kept = time_dim(grid), {clock(grid), *positions_in(grid)}
+    fields = (name for name, each in grid.data_vars.items() if dim in each.dims and each.ndim > 1)
+    return [name for name in fields if name in members.variables and name not in kept]
 
 
 def merge_variables(
@@ -50,7 +67,13 @@ def merge_variables(
     if is_grid:
         theirs = _without_repeats(MemberFile(base.path, ours), MemberFile(other.path, theirs), member_dim)
     else:
-        theirs = _renamed(theirs, _other_places(ours, theirs))
+        names = _other_places(ours, theirs)
+        for state in (ours, theirs):  # under another name, a position is known by its attributes alone
+            for name in names.keys() & positions_in(state).keys():
+                state.variables[name].attrs.setdefault(
+                    "standard_name", bearing_of(name, state.variables[name])
+                )
+        theirs = _renamed(theirs, names)
 
     pair = [MemberFile(base.path, ours), MemberFile(other.path, theirs)]
     repeated = set(theirs.variables) & set(ours.variables)
@@ -105,6 +128,9 @@ def _largest(state: xr.Dataset) -> tuple[Hashable, ...]:
 
 def _at_times_of(base: MemberFile, other: MemberFile, member_dim: str | None, is_grid: bool) -> xr.Dataset:
     wanted, held, state = times_of(base.state), times_of(other.state), other.state
+    if is_grid and (superseded := _superseded(state, base.state)):
+        note(f"The members' own {listing(superseded, limit=5)} are used, not those of {other.path}.")
+        state = state.drop_vars(superseded)
     if is_grid and is_timeless(state):
         note(f"{other.path} is taken as a grid file, which holds at all times.")
         return _without_time(state, base.state)

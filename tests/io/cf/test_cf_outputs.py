@@ -3,8 +3,10 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 
 import geoda
+from geoda.io.cf.stored_form import to_cf
 from tests import cases
 from tests.compliance import assert_cf_compliant
 
@@ -63,3 +65,24 @@ def test_each_file_is_compliant_and_versioned(write, tmp_path):
             assert [axis.name for axis in axes if "_FillValue" in axis.ncattrs() or axis.dtype is str] == []
             temperatures = file.get_variables_by_attributes(units="K")
             assert [each.name for each in temperatures if "units_metadata" not in each.ncattrs()] == []
+
+
+def test_a_rotated_grid_gets_true_positions_though_it_has_another_map_as_coordinate():
+    pole = {"grid_north_pole_latitude": 90.0, "grid_north_pole_longitude": 180.0}
+    axes = {
+        dim: (dim, [1.0, 2.0], {"standard_name": f"grid_{role}", "units": "degrees"})
+        for dim, role in (("rlat", "latitude"), ("rlon", "longitude"))
+    }
+    variables = {
+        "count": (tuple(axes), np.ones((2, 2)), {"grid_mapping": "pole"}),
+        "pole": ((), 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"}),
+    }
+    stored = to_cf(xr.Dataset(variables, axes | {"ground": (tuple(axes), np.zeros((2, 2)))})).variables
+    assert {"lat", "lon"} <= set(stored["count"].attrs["coordinates"].split())
+    np.testing.assert_allclose(stored["lat"], [[1, 1], [2, 2]])
+
+
+def test_float32_times_are_stored_as_they_were_meant():
+    time = ("time", np.float32([25567 + 1 / 24]), {"units": "days since 1950-01-01"})
+    stored = to_cf(xr.decode_cf(xr.Dataset(coords={"time": time}))).variables["time"]
+    assert xr.decode_cf(xr.Dataset(coords={"time": stored})).time == np.datetime64("2020-01-01T01")
