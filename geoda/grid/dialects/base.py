@@ -24,6 +24,7 @@ class Dialect:
     """One model's way of writing files. It changes how a state is understood, never the state."""
 
     name: str
+    grid_files = ""  # those that hold the positions, where the model writes them apart from its fields
 
     def recognises(self, state: xr.Dataset) -> bool:
         """A quick look at names and attributes; every state is shown to every dialect."""

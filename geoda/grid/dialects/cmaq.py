@@ -23,7 +23,8 @@ from geoda.grid.dialects.base import (
 from geoda.grid.model import Coordinate, Formula, Term, VerticalKind
 from geoda.grid.vertical.formulas import Scaled, fixed, midpoints, scale_to
 
-_MAP, _LAYERS, _FLAG_DIMS = ("ROW", "COL"), "LAY", ("VAR", "DATE-TIME")
+_MAP, _FLAG_DIMS = ("ROW", "COL"), ("VAR", "DATE-TIME")
+_LAYERS = re.compile(r"LAY(_\d)?")  # numbered where files with different layers were merged
 _SIGMA_TYPES = (1, 2, 7)  # VGTYP: hydrostatic, non-hydrostatic and WRF's
 _HEIGHT_TYPES: dict[float, VerticalKind] = {5: "altitude", 6: "height"}
 _QUANTITIES = {
@@ -50,6 +51,7 @@ _ON_FACES = {"U": (("UWINDC", "UHAT_JD", "MSFU2"), (0.5, 0)), "V": (("VWINDC", "
 
 class Cmaq(Dialect):
     name = "CMAQ"
+    grid_files = "GRIDCRO2D"
 
     def recognises(self, state: xr.Dataset) -> bool:
         return "TFLAG" in state.variables or ("GDTYP" in state.attrs and "ROW" in state.sizes)
@@ -62,17 +64,18 @@ class Cmaq(Dialect):
         # A step of zero marks a file that holds at all times, whatever its flags say.
         is_dated = "TFLAG" in variables and state.attrs.get("TSTEP") != 0
         if is_dated and (dates := flagged_times(variables["TFLAG"])) is not None:
+            variables["TFLAG"] = dates
             variables.setdefault("valid_time", dates)
-        if _LAYERS in state.sizes and _LAYERS not in variables:
-            variables[_LAYERS] = xr.Variable(_LAYERS, np.arange(state.sizes[_LAYERS]), {"axis": "Z"})
-        for key in ("VGTYP", "VGTOP", "VGLVLS"):
-            if key in state.attrs and _LAYERS in variables:
-                restate(variables, _LAYERS, **{key: state.attrs[key]})
+        header = {key: state.attrs[key] for key in ("VGTYP", "VGTOP", "VGLVLS") if key in state.attrs}
+        for dim in filter(_LAYERS.fullmatch, map(str, state.sizes)):
+            variables.setdefault(dim, xr.Variable(dim, np.arange(state.sizes[dim])))
+            restate(variables, dim, axis="Z", **header)
         _add_positions(variables, state)
 
     def levels(self, catalogue: Catalogue, dim: str, column: Collection[str]) -> list[Coordinate]:
         known = catalogue.variables
-        if dim != _LAYERS or dim in catalogue.dims.get("PRSFC", ()):  # the latter is a file of the surface
+        is_surface = dim in catalogue.dims.get("PRSFC", ())
+        if is_surface or not _LAYERS.fullmatch(str(dim)):
             return []
 
         def field(name: str, units: str) -> Formula:
@@ -145,36 +148,40 @@ def flagged_times(flags: xr.Variable) -> xr.Variable | None:
 
 
 def _add_positions(variables: Variables, state: xr.Dataset) -> None:
-    """Those of a grid file if the state has them, and else from the global attributes."""
-    main = "D" if "LATD" in variables else ""
-    points = {main: (0.0, 0.0)}
-    for suffix, (names, shift) in _ON_FACES.items():
-        if any(name in variables for name in names):
-            points[suffix] = shift
-    stated = any(str(name).lower() in ("lat", "latitude", "latd") for name in variables)
-    for suffix, shift in points.items():
-        if f"LAT{suffix}" not in variables and (suffix != main or not stated):
-            _add_projected(variables, state, (f"LAT{suffix}", f"LON{suffix}"), shift)
-    for suffix in (main, *_ON_FACES):
-        supply(variables, f"LAT{suffix}", standard_name="latitude")
-        supply(variables, f"LON{suffix}", standard_name="longitude")
+    """Give each field the positions of a grid file if the state has them, and else those of the header."""
+    stated = [name for name in variables if re.fullmatch("lat[duv]?|latitude", str(name).lower())]
     for name in map(str, state.data_vars):
-        suffix = next((key for key, (names, _) in _ON_FACES.items() if name in names), main)
-        if f"LAT{suffix}" in variables and _MAP[0] in variables[name].dims:
-            supply(variables, name, coordinates=f"LAT{suffix} LON{suffix}")
+        rows = next((str(dim) for dim in variables[name].dims if re.fullmatch(r"ROW(_\d)?", str(dim))), "")
+        if re.fullmatch("(LAT|LON)[DUV]?", name):
+            supply(variables, name, standard_name="latitude" if name.startswith("LAT") else "longitude")
+        elif rows:
+            face = next((key for key, (names, _) in _ON_FACES.items() if name in names), "")
+            wanted = [each for each in stated if (each[3:] if each[3:] in _ON_FACES else "") == face]
+            fitting = [each for each in wanted if rows in variables[each].dims]
+            latitude = fitting[0] if fitting else f"LAT{face}{rows[3:]}"
+            if latitude not in variables:
+                _add_projected(variables, state, latitude, rows, _ON_FACES[face][1] if face else (0, 0))
+            if latitude in variables:
+                restate(variables, name, coordinates=f"{latitude} LON{latitude[3:]}")
 
 
 def _add_projected(
-    variables: Variables, state: xr.Dataset, names: tuple[str, str], shift: tuple[float, float]
+    variables: Variables, state: xr.Dataset, name: str, rows: str, shift: tuple[float, float]
 ) -> None:
-    """Cell centres moved by `shift` rows and columns. The attributes hold only while the domain is whole."""
+    """Cell centres moved by `shift` rows and columns. The header holds only while the domain is whole.
+
+    Where files of centres and of corners were merged, `rows` may be those of the other kind.
+    """
     keys = ("GDTYP", "P_ALP", "P_BET", "P_GAM", "XCENT", "YCENT", "XORIG", "YORIG", "XCELL", "YCELL")
-    shape = [state.sizes.get(dim, -1) for dim in _MAP]
-    if not all(key in state.attrs for key in keys) or shape != [state.attrs.get(f"N{d}S") for d in _MAP]:
+    names, dims = (name, f"LON{name[3:]}"), (rows, f"COL{rows[3:]}")
+    whole, shape = ([state.sizes.get(dim, -1) for dim in each] for each in (_MAP, dims))
+    if not all(key in state.attrs for key in keys) or whole != [state.attrs.get(f"N{d}S") for d in _MAP]:
+        return
+    if (extra := shape[0] - whole[0]) != shape[1] - whole[1] or abs(extra) > 1:
         return
     kind, alpha, beta, gamma, longitude, latitude, west, south, dx, dy = (float(state.attrs[k]) for k in keys)
-    y = south + dy * (np.arange(shape[0]) + 0.5 + shift[0])
-    x = west + dx * (np.arange(shape[1]) + 0.5 + shift[1])
+    y = south + dy * (np.arange(shape[0]) + (1 - extra) / 2 + shift[0])
+    x = west + dx * (np.arange(shape[1]) + (1 - extra) / 2 + shift[1])
     cone = {"lat_1": alpha, "lat_2": beta, "lat_0": latitude}
     projections: dict[float, dict[str, object]] = {
         2: {"proj": "lcc", **cone},
@@ -183,9 +190,9 @@ def _add_projected(
         9: {"proj": "aea", **cone},
     }
     if kind == 1:
-        variables[names[0]] = xr.Variable(_MAP[0], y, {"units": "degrees_north"})
-        variables[names[1]] = xr.Variable(_MAP[1], x, {"units": "degrees_east"})
+        variables[names[0]] = xr.Variable(dims[0], y, {"units": "degrees_north"})
+        variables[names[1]] = xr.Variable(dims[1], x, {"units": "degrees_east"})
     elif kind in projections:
         projection = projections[kind] | {"lon_0": gamma}
-        add_map_positions(variables, names, _MAP, projection, (latitude, longitude), y, x)
+        add_map_positions(variables, names, dims, projection, (latitude, longitude), y, x)
         note("The positions follow from GDTYP and its parameters, on a sphere of radius 6370 km.")

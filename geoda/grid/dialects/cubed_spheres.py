@@ -64,7 +64,8 @@ class Geos(Dialect):
 
     def recognises(self, state: xr.Dataset) -> bool:
         by_gmao = "Global Modeling and Assimilation" in str(state.attrs.get("Institution", ""))
-        return by_gmao or "Xdim" in state.sizes or "nf" in state.sizes or _is_folded(state)
+        is_restart = "DELP_DRY" in state.variables or _is_folded(state)
+        return by_gmao or is_restart or "Xdim" in state.sizes or "nf" in state.sizes
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         if "Xdim" in state.sizes or "face" in str(getattr(variables.get("nf"), "attrs", "")):
@@ -78,6 +79,13 @@ class Geos(Dialect):
                 restate(variables, name, standard_name=meant)
         if _is_folded(state):
             _add_cube(variables, state)
+        axes = [variables[dim] for dim in ("lat", "lon") if dim in variables and dim in state.sizes]
+        # A part of a restart no longer tells where it lies.
+        if _is_folded(state) or (
+            "DELP_DRY" in variables and axes and all(_counts_cells(a.values) for a in axes)
+        ):
+            for dim in ("lat", "lon"):
+                restate(variables, dim, units="1", standard_name="")
             supply(variables, "lev", positive="down")
             restate(variables, "DELP_DRY", standard_name="air_pressure_thickness")
         elif "nf" in state.sizes and any(str(name).startswith(("SpeciesConc", "Met_")) for name in variables):
@@ -116,8 +124,6 @@ def _add_cube(variables: Variables, state: xr.Dataset) -> None:
     pairs = corners[..., 1:] + corners[..., :-1]
     x, y, z = (pairs[..., 1:, :] + pairs[..., :-1, :]).reshape(3, 6 * size, size)
     latitude, longitude = np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) + east - 180
-    for dim in ("lat", "lon"):
-        restate(variables, dim, units="1", standard_name="")
     attrs = {"units": "degrees_north", "faces_along": "lat"}
     variables["lats"] = xr.Variable(("lat", "lon"), latitude, attrs)
     variables["lons"] = xr.Variable(("lat", "lon"), longitude % 360, {"units": "degrees_east"})
@@ -126,6 +132,7 @@ def _add_cube(variables: Variables, state: xr.Dataset) -> None:
 
 class Fv3(Dialect):
     name = "FV3"
+    grid_files = "grid_spec.tile?.nc, oro_data.tile?.nc or C*_grid.tile?.nc"
 
     def recognises(self, state: xr.Dataset) -> bool:
         # MOM's restarts have the same axes.
@@ -142,7 +149,8 @@ class Fv3(Dialect):
                     restate(variables, name, units=units)
         for dim in map(str, state.sizes):
             if dim.startswith("zaxis_"):
-                supply(variables, dim, axis="Z")
+                is_air = dim in getattr(variables.get("delp"), "dims", ())
+                supply(variables, dim, axis="Z", **({"positive": "down"} if is_air else {}))
         for name in ("ak", "bk"):  # UFS's history has them as attributes
             values = np.atleast_1d(state.attrs.get(name, ()))
             if values.size > 1 and "pfull" in variables:

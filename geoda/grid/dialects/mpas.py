@@ -51,6 +51,7 @@ _FIXED = re.compile(
 
 class Mpas(Dialect):
     name = "MPAS"
+    grid_files = "grid, static or init file"
 
     def recognises(self, state: xr.Dataset) -> bool:
         return "nCells" in state.sizes or "latCell" in state.variables

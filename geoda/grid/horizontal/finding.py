@@ -189,8 +189,13 @@ class GridFinder:
             wanted = [*catalogue.text(name, "grid_mapping").split()[:1], *catalogue.listed_coordinates(name)]
             lost = [each.rstrip(":") for each in wanted if each.rstrip(":") not in catalogue.variables]
             cause = f"it refers to {listing(lost)}, which the state lacks; keep or merge that, or "
+            files = "".join(
+                f"open {each.name}'s {each.grid_files} beside it, or "
+                for each in catalogue.dialects
+                if each.grid_files and not ranks
+            )
             raise InputError(
-                f"no {role} was found on its dimensions {dims}; {cause if lost else ''}{_REMEDY}"
+                f"no {role} was found on its dimensions {dims}; {cause if lost else files}{_REMEDY}"
             )
         if len(fitting) > 1:
             listed = listed_positions(catalogue, name)
