@@ -183,6 +183,7 @@ def test_nemo_output_opens_with_its_grid_and_turns_its_currents(tmp_path):
     grid = nemo_grid("new").rename(t="time_counter").assign_coords(time_counter=[0.0])
     grid.to_netcdf(tmp_path / "mesh_mask.nc")
     prior = geoda.open_ensemble([str(tmp_path / "mem?" / "grid_?.nc"), str(tmp_path / "mesh_mask.nc")])
+    assert not describe(prior).unplaced
     assert np.isnan(at(prior, "toce", longitude=10.0, depth=19.7)).all()
     for name, expected in (("toce", 18), ("uoce", 10.3), ("voce", 40.2)):
         axes = {} if name == "toce" else {"axes": "earth"}

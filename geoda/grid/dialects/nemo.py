@@ -48,6 +48,8 @@ class Nemo(Dialect):
         for name in list(variables):
             if match := re.match(r"nav_(lat|lon)", str(name)):
                 supply(variables, name, units="degrees_north" if match[1] == "lat" else "degrees_east")
+            elif self.is_fixed(str(name)) and "nav_lat" in variables:
+                restate(variables, name, coordinates="nav_lat nav_lon")  # nominal: they are read by index
         _label_tracers(variables)
         _place_restart_currents(variables)
 
@@ -167,7 +169,7 @@ class _Points:
             twin = next((n for n in signs if n != sign and catalogue.dims[n] == catalogue.dims[sign]), None)
             if term := self._borrowed(sign, wet_above=0.0, centred=sign != self.name, or_else=twin):
                 both = f"{sign!r} and {twin!r} are" if twin else f"{sign!r} is"
-                note(f"Without NEMO's mesh_mask, land is where {both} exactly zero.")
+                note(f"Unless a mesh_mask gives it, NEMO's land is where {both} exactly zero.")
                 return term
         return None
 
@@ -261,7 +263,8 @@ class _Points:
         if thickness is None:
             return None
         terms = tuple(term for term in (thickness, self.mask()) if term)
-        if self.point != "t":  # they are on the points already, whichever grid the file gives them
+        if self.point != "t" or self.level_dim not in ("z", "nav_lev"):
+            # They are on the points already. Only a restart's currents need them averaged.
             terms = tuple(Staggered(term.name, term.level_dim, source=term, moves=()) for term in terms)
         cells = _Cells(tuple(nominal.tolist()), tuple(usual.tolist()))
         summary = f"depth from {nominal[0]:g} to {nominal[-1]:g} m, following {thickness.name!r}"
