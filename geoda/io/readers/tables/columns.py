@@ -87,7 +87,7 @@ class Columns:
             )
         self.taken.update(found)
         if found and name is None:
-            note(f"The {role.replace('_', ' ')} is in the column {self.listing(found[:1])}.")
+            note(f"The column {self.listing(found[:1])} gives the {role.replace('_', ' ')}.")
         return found[0] if found else None
 
     def flag(self, rows: np.ndarray, reason: str, column: int | None = None) -> None:

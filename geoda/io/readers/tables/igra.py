@@ -144,7 +144,8 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         options = replace(options, pressure="PRESS") if by_pressure else replace(options, altitude="GPH")
     columns = Columns(table, options)
     columns.keep_rows(rows := has_value | table.malformed)
-    note(f"{(~rows).sum():,} levels whose {value} is missing, or was removed by IGRA's checks, are left out.")
+    if lost := (~rows).sum():
+        note(f"{lost:,} levels whose {value} is missing, or was removed by IGRA's checks, are left out.")
     if options.pressure == "PRESS":
         columns.flag((~known("PRESS") & has_value)[rows], "no pressure, which altitude='GPH' would place")
     dataset = table_set(columns, str(source.path), flags_known=True)

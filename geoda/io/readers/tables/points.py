@@ -29,6 +29,8 @@ _FLAG_WORDS = {
     "qualifiers", "qualitat", "qualitaet", "qualite", "kvalitet", "calidad", "validity", "attributes",
 }  # fmt: skip
 _ABOUT_FLAGS = {"data", "code", "level", "control", "agg", "w", "value"}
+# Whereas "qa" and "air quality" may be measurements.
+_SURELY_FLAG = re.compile(r"flags?\b|qc\b|\bqartod|quality (level|control|code)")
 _JOINED_FLAG = re.compile(r"(?:qc|flag|quality)(\w+)|(\w+?)(?:qc|flag|quality)")
 _PASSED = re.compile(r"|0|good|ok|pass(ed)?|valid(ated)?|verified|approved|lev(15|20)")
 _TOTALS = [
@@ -117,10 +119,6 @@ def _variable_column(columns: Columns) -> int | None:
 def value_candidates(columns: Columns) -> list[int]:
     """The free columns that may hold the observed values."""
 
-    def is_flag(heading: Heading) -> bool:
-        # "Air quality index" is a measurement.
-        return _subject_of_flag(heading) is not None and not {"air", "index"} <= {*words(heading.name)}
-
     def is_candidate(column: int) -> bool:
         heading = columns.headings[column]
         # A pressure without units is no coordinate, so it may be what was measured.
@@ -128,7 +126,8 @@ def value_candidates(columns: Columns) -> list[int]:
         is_error = simplified(heading.name).endswith(ERROR_SUFFIXES[:-1])
         return bool(heading.text) and (heading.role in (None, "value") or measured) and not is_error
 
-    free = [i for i, h in enumerate(columns.headings) if i not in columns.taken and not is_flag(h)]
+    names = {i: " ".join(words(h.name)) for i, h in enumerate(columns.headings) if i not in columns.taken}
+    free = [i for i, name in names.items() if not _SURELY_FLAG.search(name)]
     found = [i for i in free if is_candidate(i) and columns.is_numeric(i)]
     return found or [i for i in free if columns.headings[i].role in VERTICAL_UNITS and columns.is_numeric(i)]
 

@@ -7,7 +7,15 @@ import numpy as np
 from geoda.errors import InputError, note
 from geoda.io.readers.sentinels import blank_sentinels
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import PLACE_WORDS, QUALIFIED, ROLES, by_preference, simplified, words
+from geoda.io.readers.tables.headings import (
+    PLACE_WORDS,
+    QUALIFIED,
+    ROLES,
+    Heading,
+    by_preference,
+    simplified,
+    words,
+)
 from geoda.io.readers.tables.numbers import ANGLE, COMPASS, parse_angle, parse_numbers, spread
 
 AXES = {"latitude": "NS", "longitude": "EW"}
@@ -122,8 +130,11 @@ def _sign_of_o(columns: Columns, column: int, marks: set[str]) -> int:
     return -others.pop()
 
 
-def _heading_words(text: str) -> list[str]:
+def _heading_words(heading: Heading) -> list[str]:
     """A heading's words, with + and - spelled out and without those that spell degrees, minutes, seconds."""
+    text = (
+        heading.text if heading.note in heading.text else f"{heading.text} ({heading.note})"
+    )  # a row of units
     text = re.sub(r"\+ ?/? ?-|±|\(s\)(?<=\w\(s\))(?<=[a-z]...)", " ", text)
     text = re.sub(r"\+(?:ve\b)?", " plus ", text)
     text = re.sub(r"(?<![^\W_])-(?:ve\b|(?=[^\W\d])|(?= (?:for|is|=)))|-(?= ?[)\],;/]|$)", " minus ", text)
@@ -135,11 +146,11 @@ def _heading_words(text: str) -> list[str]:
 
 def _sign_of_heading(columns: Columns, column: int, role: str, values: np.ndarray) -> int:
     """-1 if the heading says that its numbers count southward or westward, and otherwise 1."""
-    said = _heading_words(columns.headings[column].text)
+    said = _heading_words(columns.headings[column])
     # The letter of lat_s beside lon_s is no compass mark, since it cannot be one of both.
     other = getattr(columns.options, _OTHER[role])
     partners = [h for h in columns.headings if h.role == _OTHER[role] or other in (h.text, h.name)]
-    shared = {word for heading in partners for word in _heading_words(heading.text)} - _POLARITY.keys()
+    shared = {word for heading in partners for word in _heading_words(heading)} - _POLARITY.keys()
     said = [word for word in said if word not in shared or word in ROLES[role]]
     marks = [_SIGNS[role][word] for word in said if word in _SIGNS[role]]
     polarities = [_POLARITY[word] for word in said if word in _POLARITY]

@@ -12,6 +12,7 @@ from geoda.units import conversion, convertible
 _AT_THE_GROUND = (500.0, 1090.0)  # hPa, from the highest stations to the highest reading on record
 _NEAR_SEA_LEVEL = 940.0  # hPa
 _WEATHER = 60.0  # hPa, the most by which a barometer strays from its usual reading
+_FASTEST_CHANGE = 30.0  # hPa in an hour, for a barometer in a hurricane
 
 
 def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str, int] | None:
@@ -88,8 +89,12 @@ def _is_barometer(columns: Columns, column: int, arrays: dict[str, np.ndarray]) 
     place = [arrays[key][known] for key in ("latitude", "longitude")]
     by_place = pd.Series(hpa).groupby(place)
     swing = by_place.max() - by_place.min()
-    by_moment = pd.Series(hpa).groupby(place + ([arrays["time"][known]] if "time" in arrays else []))
-    is_profile = (by_moment.max() - by_moment.min() > 5).mean() > 0.5 or swing.median() > 2 * _WEATHER
+    times = [arrays["time"][known]] if "time" in arrays else []
+    by_moment = pd.Series(hpa).groupby(place + times)
+    is_profile = (by_moment.max() - by_moment.min()).median() > _WEATHER / 2 or swing.median() > 2 * _WEATHER
+    if times and by_moment.ngroups == np.unique(times[0]).size > 2:  # one instrument, which may be climbing
+        hours = np.ptp(times[0]) / np.timedelta64(1, "h")
+        is_profile |= high - low > max(_WEATHER / 2, _FASTEST_CHANGE * hours)
     is_station = by_place.size().median() > 2 and swing.median() < _WEATHER
     if is_profile or not (middle > _NEAR_SEA_LEVEL or is_station or _suits_ground(columns, hpa, known)):
         return False

@@ -73,6 +73,11 @@ def test_headings_that_say_south_and_west(read, names):
     assert sum("sign is changed" in each for each in notes) == 2
 
 
+@pytest.mark.parametrize(("units", "sign"), [("degrees,degrees", 1), ("degrees_south,deg W", -1)])
+def test_hemispheres_in_a_row_of_units(read, units, sign):
+    assert position(read(f"lat,lon,t\n{units},K\n1,2,3\n")) == (sign, 2 * sign)
+
+
 @pytest.mark.parametrize(
     ("name", "cell", "message"),
     [
@@ -172,6 +177,7 @@ def test_an_unnamed_clock_is_not_passed_over(read):
     ("rows", "is_vertical"),
     [
         ("1,2,,1009.4,3\n5,6,,1021.7,3\n7,8,,MM,3", False),  # buoys
+        ("1,2,,1001.2,3\n1,2,,1009.7,3", False),  # one of them, without its times
         ("1,2,1600,838.2,3\n5,6,2900,714.9,3", False),  # mountain stations
         ("1,2,,771.2,3\n1,2,,772.9,3\n1,2,,770.4,3", False),  # one of them, over time
         ("1,2,,1003.1,3\n1,2,,981.6,3\n1,2,,955.2,3", True),  # a tethered balloon
@@ -185,6 +191,11 @@ def test_a_barometer_is_no_vertical_position(read, rows, is_vertical):
     assert ("pressure" in found.variables, "pressure_column" in found) == (is_vertical, not is_vertical)
     assert found["good"].all()
     assert "pressure" in read(text, pressure="pressure (hPa)").variables
+
+
+def test_a_quick_fall_of_pressure_is_an_ascent(read):
+    rows = "".join(f"1,2,2020-01-01 00:0{at},{hpa},3\n" for at, hpa in enumerate([1001.5, 990.2, 951.9]))
+    assert "pressure" in read("lat,lon,time,pressure (hPa),t\n" + rows).variables
 
 
 def test_a_barometer_beside_a_depth_or_alone(read):
@@ -203,6 +214,11 @@ def test_a_flag_is_kept_with_a_warning(read, name):
     assert len(caught) == 1
     assert found[name.lower().replace(" ", "_")].values.tolist() == [0, 4]
     read(text % 0, value="temp")
+
+
+def test_a_humidity_is_not_passed_over_as_a_flag(read):
+    with pytest.raises(InputError, match="from 'ta', 'qa'"):
+        read("lat,lon,ta,qa\n1,2,3,4\n")
 
 
 def test_a_one_among_blanks_is_a_flag(read):
