@@ -107,7 +107,8 @@ def add_map_positions(
 
     project = pyproj.Proj({**projection, "R": _RADIUS})
     east, north = project(origin[1], origin[0])
-    longitudes, latitudes = project(*np.meshgrid(east + x, north + y), inverse=True)
+    eastings, northings = np.meshgrid(east + x, north + y)
+    longitudes, latitudes = project(eastings, northings, inverse=True)
     variables[names[0]] = xr.Variable(dims, latitudes, {"units": "degrees_north"})
     variables[names[1]] = xr.Variable(dims, longitudes, {"units": "degrees_east"})
 

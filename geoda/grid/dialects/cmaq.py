@@ -1,7 +1,7 @@
 """Files of the Models-3 I/O API, as CMAQ, MCIP and SMOKE write them. Codes are those of its PARMS3.EXT."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from geoda.grid.dialects.base import (
 from geoda.grid.model import Coordinate, Formula, Term, VerticalKind
 from geoda.grid.vertical.formulas import Scaled, fixed, midpoints, scale_to
 
+_OfBlock = Callable[[np.ndarray], np.ndarray]
 _MAP, _FLAG_DIMS = ("ROW", "COL"), ("VAR", "DATE-TIME")
 _LAYERS = re.compile(r"LAY(_\d)?")  # numbered where files with different layers were merged
 _SIGMA_TYPES = (1, 2, 7)  # VGTYP: hydrostatic, non-hydrostatic and WRF's
@@ -119,13 +120,18 @@ class Cmaq(Dialect):
     def is_fixed(self, name: str) -> bool:
         return bool(_FIXED.fullmatch(name))
 
+    def remark(self, name: str) -> str:
+        if name == "WDIR10":
+            return "taken to count from true north, though some builds of MCIP count from the grid's y axis"
+        return ""
 
-def _from_the_ground(to_metres: Scaled, tops: np.ndarray) -> np.ndarray:
+
+def _from_the_ground(to_metres: _OfBlock, tops: np.ndarray) -> np.ndarray:
     return to_metres(np.concatenate([0 * tops[:, :, :1], tops], axis=2))
 
 
 def _edge_pressure(
-    to_pascals: Scaled, to_edges: Scaled, pressure: np.ndarray, tops: np.ndarray
+    to_pascals: _OfBlock, to_edges: _OfBlock, pressure: np.ndarray, tops: np.ndarray
 ) -> np.ndarray:
     return pressure_at_edges(to_pascals(pressure), to_edges(tops))
 

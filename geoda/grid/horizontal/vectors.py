@@ -85,7 +85,7 @@ def _same_levels(catalogue: Catalogue, first: Field, second: Field) -> bool:
     """One dimension, or two with the same labels, as NEMO's depthu and depthv are."""
     dims = _levels(first), _levels(second)
     labels = [catalogue.variables[dim].values for dim in dims if dim in catalogue.variables]
-    return dims[0] == dims[1] or (len(labels) == 2 and np.array_equal(*labels))
+    return dims[0] == dims[1] or (len(labels) == 2 and np.array_equal(labels[0], labels[1]))
 
 
 def across_a_fold(layout: Layout, field: Field, stencil: Stencil) -> np.ndarray:

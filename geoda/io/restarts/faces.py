@@ -79,7 +79,7 @@ def _joined(pattern: Path, files: Sequence[MemberFile]) -> MemberFile:
     require_same_structure(faces, FACE_DIM)
     first = faces[0].state
     variables = dict(first.variables)
-    variables[FACE_DIM] = xr.Variable(FACE_DIM, np.int32(numbers), first[FACE_DIM].attrs)
+    variables[FACE_DIM] = xr.Variable(FACE_DIM, np.array(numbers, np.int32), first[FACE_DIM].attrs)
     for name, variable in first.variables.items():
         if _is_map(variable):
             pieces = [face.state.variables[name] for face in faces]
