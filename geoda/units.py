@@ -59,7 +59,7 @@ _TEMPERATURE = re.compile(
 )
 _FACTOR = r"(?P<factor>1/10+|\d*\.?\d+(?:e-?\d+)?|(?:tenths?|hundredths?)(?: of(?: a)?)?)"
 _SCALED = re.compile(
-    rf"{_FACTOR}(?: ?\* ?| ?)(?P<unit>[^\d\s*].*)|(?P<divided>.+?) ?/ ?(?P<by>10+)", re.IGNORECASE
+    rf"{_FACTOR}(?: ?[*.] ?| ?)(?P<unit>[^\d\s*].*)|(?P<divided>.+?) ?/ ?(?P<by>10+)(?:\.0*)?", re.IGNORECASE
 )
 # Words that say what is measured, and leave the unit as it is. LC is the US EPA's "local conditions".
 _REMARK = re.compile(
@@ -252,7 +252,8 @@ def _parse(typed: str) -> _Parsed | None:
 
 def _scaled_temperature(text: str) -> _Parsed | None:
     """Such as tenths of a degree Celsius, whose zero UDUNITS would move to absolute zero."""
-    scaled = _SCALED.fullmatch(text)
+    factor_first = re.sub(r"^(.+?) ?[* ] ?(0?\.\d+|1[eE]-\d+)$", r"\2 \1", text)
+    scaled = _SCALED.fullmatch(factor_first)
     temperature = scaled and _TEMPERATURE.fullmatch(scaled["unit"] or scaled["divided"])
     if not scaled or not temperature:
         return None

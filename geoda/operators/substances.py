@@ -32,6 +32,8 @@ _CONCENTRATIONS = {
     "kg m-3": ("mass", "volume"),
     "mol m-3": ("moles", "volume"),
     "mol kg-1": ("moles", "mass"),
+    "kg m-2": ("mass", "area"),
+    "mol m-2": ("moles", "area"),
 }
 
 
@@ -39,7 +41,7 @@ class _Amount(NamedTuple):
     """Units of so much of a substance in so much air or water."""
 
     of: str  # "mass" or "moles"
-    per: str  # "mass", "moles" or "volume"
+    per: str  # "mass", "moles", "volume" or "area"
     air: str | None  # "dry" or "wet", where that is said
     size: float  # in kg, mol and m3
 
@@ -55,7 +57,7 @@ def _amount(described: Description) -> _Amount | None:
 def as_substance(stored: Description, wanted: Description, beside: Ancillaries) -> Quantity | None:
     """Fractions and concentrations; None if their units say all."""
     have, want = _amount(stored), _amount(wanted)
-    if have is None or want is None:
+    if have is None or want is None or (have.per == "area") != (want.per == "area"):
         return None
     if have.of == have.per and want.of == want.per:
         return _between_fractions(stored, wanted, beside)
@@ -154,8 +156,10 @@ def _molar_mass(*attributes: Mapping[Any, Any]) -> float:
                 if isinstance(mass, str) or not 1 <= mass < 1000:
                     raise InputError(f"{key} must be a number in g/mol, such as 16.04, found {mass}")
                 return float(mass)
-    for attrs in attributes:
-        if gas := GAS_IN_NAME.search(str(attrs.get("standard_name", ""))):
+    names = [str(attrs.get("standard_name", "")) for attrs in attributes]
+    for name in names:
+        # A mass that is expressed as carbon or nitrogen is not that of the gas.
+        if (gas := GAS_IN_NAME.search(name)) and not any("_expressed_as_" in each for each in names):
             return _MOLAR_MASSES[gas[1]]
     raise InputError(
         "one is by mass and the other by moles, and the gas is not known; "

@@ -55,7 +55,10 @@ def read(state, *arguments, **keywords):
 @pytest.mark.parametrize(
     ("units", "expected"),
     [
-        *[(each, 250) for each in ("0.1 degC", "0.1*C", "1/10 °C", "tenths of degrees C", "degC/10")],
+        *[
+            (each, 250)
+            for each in ("0.1 degC", "0.1*C", "1/10 °C", "tenths of degrees C", "degC/10", "degC*0.1")
+        ],
         ("0.01 degF", 7700),
         ("0.1 K", 2981.5),
     ],
@@ -174,6 +177,15 @@ def test_fractions_and_concentrations_meet_through_the_air():
     ) == pytest.approx(11)
     with pytest.raises(InputError, match="molar_mass="):
         read(constant(c=(10, "ppb", None), **air), "c", "ug m-3")
+
+
+def test_a_column_by_mass_meets_one_in_dobson_units():
+    """A Dobson unit is 2.1415e-5 kg m-2 of ozone."""
+    ozone = constant(tco3=(300 * 2.1415e-5, "kg m**-2", "atmosphere_mass_content_of_ozone"))
+    assert read(ozone, "tco3", "DU") == pytest.approx(300, rel=2e-4)
+    nitrogen = constant(c=(1, "kg m-3", "mass_concentration_of_nox_expressed_as_nitrogen_in_air"))
+    with pytest.raises(InputError, match="molar_mass="):
+        read(nitrogen, "c", "mol m-3", "mole_concentration_of_nitrogen_dioxide_in_air")
 
 
 def test_a_fraction_of_dry_air_leaves_room_for_the_water():
