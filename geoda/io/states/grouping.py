@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
+from math import prod
 
 from geoda.errors import InputError
 from geoda.grid.conventions import names_members
@@ -54,7 +55,7 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
             else list(at_common_times(kind, known_members=False))
             for kind in kinds
         ]
-    kinds.sort(key=lambda kind: (-_member_count(kind, member_dim), *_rank(kind[0]), -kind[0].state.nbytes))
+    kinds.sort(key=lambda kind: (-_member_count(kind, member_dim), *_rank(kind[0]), *_bulk(kind[0])))
     if _members_are_times(kinds[0][0], member_dim):
         return _group_record(kinds, member_dim)
     series = [_by_times(kind) for kind in kinds]
@@ -78,6 +79,13 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
 def _rank(file: MemberFile) -> tuple[bool, bool]:
     """Sorts grid files last, so that they are fitted to the fields and not the other way round."""
     return is_timeless(file.state), bool(positions_in(file.state))
+
+
+def _bulk(file: MemberFile) -> tuple[int, int]:
+    """Sorts the file with the most levels first, so that they keep their name."""
+    return -max(
+        (prod(each.shape[:-2]) for each in file.state.data_vars.values()), default=0
+    ), -file.state.nbytes
 
 
 def _serves_all(lone: MemberFile, member: MemberFile) -> bool:

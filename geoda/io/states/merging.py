@@ -37,6 +37,9 @@ def is_grid_file(state: xr.Dataset, members: xr.Dataset) -> bool:
     if is_timeless(state) or (positions_in(state) and not positions_in(members)):
         return True
     held, dim = times_of(state), time_dim(state)
+    dated = (name for name, each in positions_in(state).items() if dim in each.dims)
+    if not set(held) & set(times_of(members)) and any(name not in members.variables for name in dated):
+        return True
     undated = (n for n, each in state.data_vars.items() if each.ndim > 1 and dim not in each.dims)
     is_earlier = len(held) == 1 and all(str(held[0]) < str(time) for time in times_of(members) or held)
     return (
@@ -58,7 +61,11 @@ def merge_variables(
 
     A grid, mesh or mask file need agree only in its positions; in all else `base` prevails.
     """
-    is_grid = is_grid_file(other.state, base.state) and (shared or not is_timeless(base.state))
+    # Among one member's undated files, such as restarts, only the one that brings the positions is a grid.
+    brings_positions = bool(positions_in(other.state)) and not positions_in(base.state)
+    is_grid = is_grid_file(other.state, base.state) and (
+        shared or brings_positions or not is_timeless(base.state)
+    )
     ours = _with_own_coordinates(base.state)
     theirs = _at_times_of(base, other, member_dim, is_grid)
     labels = [name for name in label_names(theirs, member_dim) if not theirs.variables[name].ndim]
@@ -84,6 +91,8 @@ def merge_variables(
                 f"share, holds another. Remove {name} from one side, or leave that file out."
             )
         if not _is_same_position(name, ours.variables[name], theirs.variables[name]):
+            if is_grid:  # its units do not count, so the error shall name the values
+                theirs.variables[name].attrs = ours.variables[name].attrs
             require_same_variable(name, pair)
     added = {name: variable for name, variable in theirs.variables.items() if name not in ours.variables}
     state = xr.Dataset({**ours.variables, **added}, attrs=theirs.attrs | ours.attrs)
@@ -153,7 +162,10 @@ def _at_times_of(base: MemberFile, other: MemberFile, member_dim: str | None, is
             "Add the file that holds it, or leave that time out."
         )
     # Where even the positions lie along the time, as in CMAQ's GRIDCRO2D, its date is a formality.
-    if is_grid and len(held) == 1 and all(dim in each.dims for each in positions_in(state).values()):
+    is_formal = all(dim in each.dims for each in positions_in(state).values()) and not positions_in(
+        base.state
+    )
+    if is_grid and is_formal and len(held) == 1:
         note(f"{other.path} is taken as a grid file, which holds at all times.")
     elif lacking is not None and member_dim not in (time_dim(base.state), own):
         which = f"is valid at {held[0]} only, and" if len(held) == 1 else f"at its first time, {held[0]},"
@@ -191,7 +203,8 @@ def _on_dimensions_of(base: MemberFile, other: MemberFile, is_grid: bool) -> xr.
     for dim, size in other.state.sizes.items():
         if (step := size - ours.sizes.get(dim, size)) == 0:
             continue
-        is_stagger = dim in maps and (step == 1 if is_grid else abs(step) == 1)
+        is_known = not is_grid or ours.sizes.get(f"{dim}_2") == size  # else only a grid of corners will do
+        is_stagger = dim in maps and (step == 1 or (step == -1 and is_known))
         if size == 1 and dim not in theirs.variables and dim not in maps:
             theirs = theirs.isel({dim: 0})
         elif is_stagger or not (dim in maps or (is_grid and dim in own)):
@@ -247,9 +260,7 @@ def _without_repeats(base: MemberFile, grid: MemberFile, member_dim: str | None)
     for name in grid.state.variables.keys() & base.state.variables.keys():
         ours, theirs = base.state.variables[name], grid.state.variables[name]
         if name in base.state.dims and theirs.ndim == 1:
-            # FESOM's depths are negative in its mesh and positive in its output.
-            is_unsigned = not bearing_of(name, ours) and "positive" in {*ours.attrs, *theirs.attrs}
-            if _agree(ours, theirs) or (is_unsigned and _agree(ours, -theirs.to_base_variable())):
+            if _is_same_axis(name, ours, theirs):
                 dropped.append(name)
         elif ours.ndim and bearing_of(name, ours) and name not in base.state.dims:
             if _is_same_position(name, ours, theirs) or _is_staggered(ours, theirs):
@@ -265,6 +276,22 @@ def _without_repeats(base: MemberFile, grid: MemberFile, member_dim: str | None)
             "latter's values are kept. Check that it is the grid file of this run."
         )
     return grid.state.drop_vars(dropped)
+
+
+def _is_same_axis(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> bool:
+    """Whether a grid file's axis has the members' labels in some convention, or merely counts the points."""
+    if _agree(ours, theirs):
+        return True
+    if {ours.dtype.kind, theirs.dtype.kind} - set("iuf"):
+        return False
+    labels = theirs.values.astype(np.float64)
+    if "units" not in theirs.attrs and labels[0] in (0, 1) and (np.diff(labels) == 1).all():
+        return True
+    if bearing_of(name, ours) == "longitude":
+        labels = labels + 360 * np.round((ours.values - labels) / 360)
+    elif "positive" in {*ours.attrs, *theirs.attrs}:  # FESOM's depths are negative in its mesh only
+        labels = -labels
+    return _agree(ours, xr.Variable(name, labels))
 
 
 def _other_places(ours: xr.Dataset, theirs: xr.Dataset) -> dict[Hashable, Hashable]:

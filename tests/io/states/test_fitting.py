@@ -63,6 +63,32 @@ def test_a_mesh_file_loses_its_own_time_axis(tmp_path, record, clock):
     assert open_state(paths[:0:-1]).area.dims == ("y", "x")
 
 
+@pytest.mark.parametrize("records", [1, 2])
+def test_a_mesh_file_with_dates_of_its_own_serves_with_a_warning(tmp_path, records):
+    dims, times = ("time_counter", "y", "x"), START - np.arange(1, records + 1) * HOUR
+    mesh = xr.Dataset(
+        {"gphit": (dims, [LAT] * records), "area": (dims, [J] * records)}, {"time_counter": times}
+    )
+    with pytest.warns(GeodaWarning, match=r"mesh\.nc .* taken to hold also at 2021-03-01"):
+        opened = open_ensemble([*members(tmp_path, lambda n: output()), write(tmp_path / "mesh.nc", mesh)])
+    np.testing.assert_array_equal(opened.area, J)
+
+
+def test_a_static_files_axes_may_follow_other_conventions_but_not_be_other_axes(tmp_path):
+    axes = {
+        "z": ("z", [5.0, 9], {"positive": "down"}),
+        "y": ("y", LAT[:, 0], NORTH),
+        "x": ("x", LON[0], EAST),
+    }
+    state = xr.Dataset({"t": (("time", *axes), [[J, J]])}, axes | {"time": [START]})
+    paths = members(tmp_path, lambda n: state)
+    static = xr.Dataset({"area": (("y", "x"), J)}, {"z": [-5.0, -9], "y": range(5), "x": LON[0] - 360})
+    opened = open_ensemble([*paths, write(tmp_path / "static.nc", static)])
+    xr.testing.assert_equal(opened.t[0].drop_vars("member"), state.t)
+    with pytest.raises(InputError, match=r"static\.nc.*x\[0\] is 10.0 in the first and 15.0"):
+        open_ensemble([*paths, write(tmp_path / "static.nc", static.assign_coords(x=LON[0, ::-1]))])
+
+
 def test_a_mesh_file_in_every_members_folder_serves_too(tmp_path):
     members(tmp_path, lambda n: output(offset=n))
     mesh = xr.Dataset({"area": (("time_counter", "y", "x"), [J + 1])}, {"time_counter": [0.0]})
@@ -127,6 +153,34 @@ def test_cmaq_opens_with_files_of_other_steps_layers_and_variable_counts(tmp_pat
     with pytest.raises(InputError, match="member_dim='TSTEP'"):
         open_ensemble([[paths[0]], [paths[1]]])
     assert open_ensemble([*paths[:2], tmp_path / "grid.nc"], member_dim="TSTEP").sizes["TSTEP"] == 4
+
+
+def test_the_file_with_the_most_levels_keeps_their_name(tmp_path):
+    surface = ioapi(2021060, [0], 1, **{f"F{n}": (J, "M") for n in range(5)})
+    write(tmp_path / "met.nc", surface)
+    write(tmp_path / "o3.nc", ioapi(2021060, [0], 3, O3=(J, "ppb")))
+    state = open_state(tmp_path / "*.nc")
+    assert ("LAY" in state.O3.dims, "LAY" in state.F0.dims) == (True, False)
+
+
+def test_corners_and_centres_each_meet_their_own_grid_file(tmp_path):
+    corners = ioapi(2021060, [0], 3, U=(J, "M/S"))
+    grid = ioapi(0, [0], 1, LAT=(LAT, "DEGREES"), LON=(LON, "DEGREES"), HT=(J, "M"))
+    inner = {"ROW": slice(4), "COL": slice(5)}
+    write(tmp_path / "dot.nc", corners)
+    write(tmp_path / "cross.nc", corners.rename(U="TA").isel(inner))
+    write(tmp_path / "grid.nc", grid.isel(inner))
+    state = open_state(tmp_path / "*.nc")
+    assert state.TA.dims[-2:] == state.HT.dims != state.U.dims[-2:]
+
+
+def test_an_undated_restart_takes_positions_from_a_grid_file_beside_it(tmp_path):
+    axes = {"y": ("y", np.arange(5.0), {"units": "none"})}
+    restart = xr.Dataset({"t": (("Time", "y", "x"), [LON], {"units": "K"})}, axes)
+    positions = {"lat": (("y", "x"), LAT), "lon": (("y", "x"), LON)}
+    grid = xr.Dataset(positions, {"y": ("y", np.arange(5.0), NORTH)})
+    state = open_state([[write(tmp_path / "grid.nc", grid), write(tmp_path / "restart.nc", restart)]])
+    assert at(state.isel(Time=0), "t", LAT[2, 3], LON[2, 3]) == pytest.approx([LON[2, 3]])
 
 
 def test_mpas_takes_its_mesh_from_an_init_file_and_keeps_its_own_fields(tmp_path):
