@@ -128,6 +128,22 @@ def test_no_chi_squared_far_above_one_passes_without_a_word():
     assert advised
 
 
+def test_directions_about_north_are_scored_like_those_about_south():
+    prior, observations = twin(count=100)
+    described = {"units": "degree", "standard_name": "wind_from_direction"}
+    results = []
+    for middle in (0, 180):
+        state = prior.assign(t=((middle + 10 * (prior.t - 280)) % 360).assign_attrs(described))
+        value = (middle + 10 * (observations.value.values - 280)) % 360
+        place = {name: observations[name].values for name in ("latitude", "longitude")}
+        vanes = geoda.point_observations(variable="t", value=value, error=7, units="degree", **place)
+        results.append(analysed(state, vanes))
+    for name in ("omb_mean", "omb_rms", "oma_rms", "chi2"):
+        north, south = (each.summary()[name].item() for each in results)
+        assert north == pytest.approx(south, abs=0.05)
+    assert [each.findings() for each in results] == [[], []]
+
+
 def test_of_two_sets_the_biased_one_is_named():
     prior, both = twin(common=0.3)
     good, bad = (
