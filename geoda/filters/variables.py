@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError
+from geoda.errors import InputError, listing
 from geoda.filters import checks
 from geoda.grid.layout import Layout, describe
 from geoda.grid.model import Field, Formula, Term
@@ -61,6 +61,14 @@ def updated_fields(
             and not (field.defines_coordinate or field.holds_classes)
         ]
         if not chosen:
+            fixed = [
+                name for name, field in layout.fields.items() if field.defines_coordinate and is_float(field)
+            ]
+            if fixed and len(fixed) == len(layout.fields):
+                raise InputError(
+                    f"The fields of {layout.origin} ({listing(fixed)}) only define its grid. Give the files "
+                    f"with the model's state too, or name what to update with {keyword}=."
+                )
             raise InputError(
                 f"No variable of {layout.origin} is a floating-point field"
                 f"{' with members' if layout.member_dim else ''}. "

@@ -165,7 +165,12 @@ def _probes(state: xr.Dataset, sets: Sequence[ObservationSet], operators: Any) -
     sizes = {part.field.name: 1.0 for each in placed for part in (each, *each.further)}
     for each in placed:
         retrieval = each.observations.retrieval
-        if each.observations.variable in (operators or ()) or (retrieval and retrieval.log_base):
+        is_converted = getattr(each.setup.operator, "step", None) is not None
+        if (
+            each.observations.variable in (operators or ())
+            or (retrieval and retrieval.log_base)
+            or is_converted
+        ):
             for part in (each, *each.further):
                 sizes[part.field.name] = 0.01 * float(state[part.field.name].std()) or 1.0
     return sizes

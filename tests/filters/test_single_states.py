@@ -74,7 +74,7 @@ def test_float32_with_a_taper_in_time_a_window_and_huber_weights(error):
 
 @pytest.mark.parametrize("pascals", [None, 4e4])
 def test_retrievals_with_a_static_covariance(pascals):
-    state = cases.hybrid_state().isel(member=0, drop=True)
+    state = cases.hybrid_state(lid=0).isel(member=0, drop=True)
     state["ps"] = state.ps * 0 + 1e5
     obs = cases.retrievals(state, 12)
     correlation = geoda.GaspariCohn(cutoff="900 km", vertical=pascals and f"{pascals} Pa")
