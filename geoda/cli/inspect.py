@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 OpenState: TypeAlias = Callable[[Sequence[Path]], "InspectedState"]
 
+_NEVER_TEXT = (".nc", ".nc4", ".h5", ".he5", ".grib", ".grib2", ".grb2", ".bufr", ".xlsx", ".parquet")
 _SET = SETS.for_one_set("Observations")
 _COLUMNS = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
 _ERROR = Group("A single field", {"background_error": STATIC.flags["background_error"]})
@@ -109,6 +110,12 @@ def _describe(
         may_be_state = file_kind(path) in ("netcdf", "grib", "zarr")
         if lines := set_lines(path, of_sets, insist=bool(of_sets) and not may_be_state):
             return lines, None
+        if file_kind(path) == "text" and path.suffix.lower() in _NEVER_TEXT:
+            start = path.read_bytes()[:60].decode(errors="replace").partition("\n")[0]
+            raise CommandError(
+                f"{path} is text that starts {start!r}, which does not fit its name. It may be a server's "
+                "error page, or a pointer of Git LFS or git-annex; download the file itself."
+            )
         if file_kind(path) == "text":
             raise CommandError(
                 f"{path} is text, but no table with columns of latitude and longitude was found in it. "

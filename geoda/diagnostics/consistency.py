@@ -44,7 +44,8 @@ class Consistency:
         if not (spread and spread.kind == "spread_collapsed"):
             errors = self._too_small_an_error(doubtful=lacking) or self._too_large_an_error()
         causes = [each for each in (self._bias(), spread, errors) if each]
-        yield from filter(None, (*(causes or [self._chi_squared()]), self._withheld()))
+        yield from causes
+        yield from filter(None, (None if causes else self._chi_squared(), self._withheld()))
 
     @property
     def _has_members(self) -> bool:

@@ -153,3 +153,10 @@ def test_a_flag_that_does_not_fit_the_file_is_an_error(geoda):
     ran = geoda("inspect stations.csv --value rain")
     assert ran.status == 1
     assert "--value 'rain'" in ran.err
+
+
+def test_a_failed_download_is_not_taken_for_a_table(geoda):
+    Path("orbit.nc").write_text("<html>Please log in</html>\n")
+    said = geoda("inspect orbit.nc").err
+    assert "Please log in" in said
+    assert "--latitude" not in said

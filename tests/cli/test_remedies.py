@@ -456,6 +456,71 @@ def test_the_zone_and_the_background_error_that_findings_advise_can_be_typed(geo
     assert ran.numbers("chi-squared (1 is ideal)") == pytest.approx([1], abs=0.3)
 
 
+def one_station(**changes):
+    settings = {"variable": "t", "value": 281.0, "error": 2, "units": "K", "latitude": 1, "longitude": 1}
+    return library.point_observations(**settings | changes)
+
+
+def analysis_of(state, observations, **settings):
+    return library.assimilate(state, observations, localization=None, **settings).compute()
+
+
+def snow_by_ruler(**remedy):
+    state = prior(units="kg m-2", attrs={"standard_name": "surface_snow_amount"})
+    ruler = one_station(value=1.0, units="m", error=0.1)
+    ruler["value"].attrs["standard_name"] = "surface_snow_thickness"
+    return analysis_of(state, ruler, **remedy)
+
+
+def two_at_one_place(**remedy):
+    correlation = library.ErrorCorrelation(cutoff="100 km", **{"independent": 0} | remedy)
+    return analysis_of(prior(), one_station(value=[281.0, 282]), error_correlation=correlation)
+
+
+def many_times(**remedy):
+    reports = one_station(time=NOON + np.arange(20_000).astype("m8[s]"))
+    return analysis_of(prior(), reports).statistics(by="time", **remedy)
+
+
+def unlabelled_prior(**remedy):
+    return analysis_of(library.annotate(prior(units=None), **remedy), one_station())
+
+
+def restarts_of_a_rebuilt_prior(**remedy):
+    prior().to_netcdf("prior.nc")
+    return analysis_of(prior(), one_station()).to_restarts("new", **remedy)
+
+
+def impact_of_two_variables(**remedy):
+    state = prior().assign(p=prior(units="Pa").t)
+    return library.impact(analysis_of(state, one_station()), state.isel(member=3, drop=True), **remedy)
+
+
+def impact_of_a_forecast(**remedy):
+    result = analysis_of(prior(), one_station())
+    return library.impact(result, prior().isel(member=3, drop=True), forecast=result.analysis, **remedy)
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (snow_by_ruler, {"operators": {"t": lambda t: t / 280}}),
+        (two_at_one_place, {"independent": 0.1}),
+        (many_times, {"time": "6 h"}),
+        (unlabelled_prior, {"units": {"t": "K"}}),
+        (restarts_of_a_rebuilt_prior, {"templates": "prior.nc"}),
+        (impact_of_two_variables, {"weights": {"t": 1.0, "p": 0.01}}),
+        (impact_of_a_forecast, {"prior_forecast": prior()}),
+        (lambda **remedy: one_station(pressure=850.0, **remedy), {"vertical_units": "hPa"}),
+    ],
+)
+def test_the_remedies_of_calls_that_have_no_command_work(call, remedy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(library.InputError, match=f"{next(iter(remedy))}="):
+        call()
+    call(**remedy)
+
+
 def messages():
     """The text of each error and warning in the package, with "{}" for what is filled in."""
     for path in Path(library.__file__).parent.rglob("*.py"):
