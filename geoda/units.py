@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from geoda.errors import InputError
 
 AIR_MOLAR_MASS = 28.9644  # g/mol, dry
@@ -81,12 +83,16 @@ _DIRECTION = re.compile(
     r"direction_|_(wi?nd|wave|swell|curr?(ent)?|mean|peak|[a-z]{1,2})?dir(ec)?\d*m?_|_(\d*wd|dd|mwd)\d*m?_"
     r"|_(drct|azimuth|bearing|heading|course|orientation|yaw|phase|aspect|windrichtung|vmdr|vped)_"
 )
-_SPREAD_OF_DIRECTION = re.compile(
-    r"_(spread|spreading|std|stdev|stddev|sd|sigma|deviation|error|uncertainty|width|difference|shear|bias)_"
+_OTHER_ANGLE = re.compile(
+    r"_(spread|spreading|std|stdev|stddev|sd|sigma|deviation|error|uncertainty|width|difference|shear"
+    r"|bias(?!_corrected|_adjusted)|unwrapped|differential|cumulative|nadir|[xyz]_dir(ection)?)_"
 )
 _CLASS_NAME = re.compile(
     r"(^|_)(type|flag|classification|category|binary_mask|region)$|^land_cover|^beaufort_wind_force$"
     r"|^thermodynamic_phase_of|^surface_type"
+)
+_MEASURED_NAME = re.compile(
+    r"_fraction|(^|_)(area_index|vegetation_index|salinity|albedo|emissivity|thickness|ratio|humidity)(_|$)"
 )
 _CLASS_UNITS = re.compile(r"(code|flag)[ _]table|^(category|categorical|class|code|flag|boolean)$")
 
@@ -171,7 +177,7 @@ def turn(units: str | None, standard_name: str | None, name: str = "") -> float 
     parsed = _parse(units.strip()) if units else None
     is_angle = parsed is not None and parsed.ratio_of == "angle"
     words = re.sub(r"[^a-z0-9]+", "_", f"_{standard_name or name}_".lower())
-    if _SPREAD_OF_DIRECTION.search(words):
+    if _OTHER_ANGLE.search(words):
         return None
     is_compass = is_angle and bool(re.search("true|compass|from north|deg ?t$", str(units).lower()))
     if not (_DIRECTION.search(words) or (is_compass and not standard_name)):
@@ -184,12 +190,22 @@ def turn(units: str | None, standard_name: str | None, name: str = "") -> float 
 def is_categorical(attrs: Mapping[Any, Any]) -> bool:
     """Whether a variable with these attributes holds classes or bit fields, which have no average."""
     units, standard_name = (str(attrs.get(key, "")).strip() for key in ("units", "standard_name"))
-    if _CLASS_UNITS.search(units.lower()) or _CLASS_NAME.search(standard_name):
+    if _CLASS_UNITS.search(units.lower()) or standard_name.endswith("_flag"):
+        return True
+    parsed = _parse(units) if units else None
+    if (parsed is not None and parsed.spelling != "1") or _MEASURED_NAME.search(standard_name):
+        return False
+    if _CLASS_NAME.search(standard_name) or "flag_masks" in attrs:
         return True
     # A measured quantity may list a few special values, as sea ice does for land and the hole at the pole.
-    parsed = _parse(units) if units else None
-    is_measured = "_fraction" in standard_name or (parsed is not None and parsed.spelling != "1")
-    return not is_measured and any(key in attrs for key in ("flag_values", "flag_masks", "flag_meanings"))
+    codes = np.ravel(attrs.get("flag_values", ()))
+    valid = np.ravel(
+        attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
+    )
+    if codes.size and codes.dtype.kind in "iuf" and valid.dtype.kind in "iuf" and valid.size == 2:
+        is_packed = np.any(attrs.get("scale_factor", 1) != 1)
+        return not is_packed and bool(((codes >= valid[0]) & (codes <= valid[1])).any())
+    return "flag_values" in attrs or "flag_meanings" in attrs
 
 
 @lru_cache(maxsize=1024)
@@ -252,6 +268,7 @@ def _parse(typed: str) -> _Parsed | None:
 
 def _scaled_temperature(text: str) -> _Parsed | None:
     """Such as tenths of a degree Celsius, whose zero UDUNITS would move to absolute zero."""
+    text = re.sub(r"\b10(?:\^|\*\*)?(-\d)\b", r"1e\1", text)
     factor_first = re.sub(r"^(.+?) ?[* ] ?(0?\.\d+|1[eE]-\d+)$", r"\2 \1", text)
     scaled = _SCALED.fullmatch(factor_first)
     temperature = scaled and _TEMPERATURE.fullmatch(scaled["unit"] or scaled["divided"])

@@ -30,7 +30,8 @@ _NEAR_THE_GROUND = 100.0  # m
 # Whatever its name, a variable described so is not the plain quantity.
 _DERIVED = re.compile(
     r"\b(perturbation|anomaly|tendency|increment|error|deviation|variance|spread|flux|saturat\w+|soil|ice"
-    r"|snow|skin|max(imum)?|min(imum)?|tropopause|cloud|bottom|floor|virtual potential)\b"
+    r"|snow|skin|vegetation|leaf|canopy|lake"
+    r"|max(imum)?|min(imum)?|tropopause|cloud|bottom|floor|virtual potential)\b"
 )
 _PER_THOUSAND = ("1", "1e-3", "ppt")
 

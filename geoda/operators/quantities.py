@@ -40,6 +40,12 @@ _WATER = (
 )
 _WATER_DENSITY = 1000.0  # kg m-3
 _COLDEST_AIR = 150.0  # K
+_BY_THERMOMETER = {
+    "air_potential_temperature": "air_temperature",
+    "sea_water_potential_temperature": "sea_water_temperature",
+    "sea_water_conservative_temperature": "sea_water_temperature",
+}
+_DEEP = 500.0  # m or dbar, at which compression has warmed sea water by about 0.05 K
 # Further from the model's ground than this, a barometer says more about the air between than about the model.
 _FURTHEST_FROM_GROUND = 500.0  # m
 
@@ -50,18 +56,24 @@ def stored_quantity(field: Field, state: xr.Dataset, full_turn: float | None = N
     if not full_turn:
         return Quantity(values)
     sine, cosine = (followed_by(values, partial(_component, each, full_turn)) for each in (np.sin, np.cos))
-    step = Step(_direction, ("values", "cosine", full_turn))
-    return Quantity(sine, step=step, ancillaries={"cosine": cosine})
+    step = Step(_direction, ("values", "cosine", "negative", full_turn))
+    return Quantity(
+        sine, step=step, ancillaries={"cosine": cosine, "negative": followed_by(values, _negative)}
+    )
+
+
+def _negative(direction: np.ndarray) -> np.ndarray:
+    return np.minimum(direction, 0.0)
 
 
 def _component(function: np.ufunc, full_turn: float, direction: np.ndarray) -> np.ndarray:
     return function(direction * (2 * np.pi / full_turn))
 
 
-def _direction(sine: np.ndarray, cosine: np.ndarray, full_turn: float) -> np.ndarray:
-    """From zero to a full turn; NaN where opposite directions cancel."""
+def _direction(sine: np.ndarray, cosine: np.ndarray, negative: np.ndarray, full_turn: float) -> np.ndarray:
+    """From zero to a full turn, or about zero beside `negative` ones. NaN where opposites cancel."""
     turns = np.arctan2(sine, cosine) / (2 * np.pi)
-    turns = np.where(turns < -1e-12, turns + 1, np.maximum(turns, 0))
+    turns = np.where(negative < 0, turns, np.where(turns < -1e-12, turns + 1, np.maximum(turns, 0)))
     return np.where(np.hypot(sine, cosine) > 1e-6, turns * full_turn, np.nan)
 
 
@@ -125,7 +137,7 @@ def _as_direction(stored: Description, wanted: Description, field: Field, state:
     }
     if len(senses) > 1:
         opposite = tuple(Step(np.negative, (role,)) for role in ("values", "cosine"))
-        quantity = replace(quantity, step=Step(_direction, (*opposite, full_turn)))
+        quantity = replace(quantity, step=Step(_direction, (*opposite, "negative", full_turn)))
     return replace(quantity, scale=scale)
 
 
@@ -171,6 +183,14 @@ def _presumed(source: str, stored: Description, wanted: Description, own: Observ
                 "standard_name='air_temperature' to confirm that, or with 'air_potential_temperature'."
             )
         return "air_temperature"
+    if source == "sea_water_absolute_salinity" and cf_spelling(units) == "1":
+        return "sea_water_practical_salinity"  # the only one that is a pure number
+    if source in _BY_THERMOMETER and _looks_measured(source, stored, wanted, own):
+        warn(
+            f"The observations {own.name!r} are compared with {stored.name!r} as a {source}, which a "
+            f"thermometer does not read. Open them with standard_name={_BY_THERMOMETER[source]!r} if they "
+            f"are a thermometer's, or else with {source!r}."
+        )
     if physics.route(source, "relative_humidity") is None:
         return source
     if is_percent(units):
@@ -186,6 +206,14 @@ def _presumed(source: str, stored: Description, wanted: Description, own: Observ
         f"it is a {source}, and they are in {units!r}. Say what they measure with standard_name=, "
         f"such as {choices}"
     )
+
+
+def _looks_measured(source: str, stored: Description, wanted: Description, own: ObservationSet) -> bool:
+    """Whether temperatures are deep in the sea, or on a scale unusual for the air's potential one."""
+    if KINDS[source].medium == "air":
+        return is_temperature(wanted.units) and conversion(str(stored.units), str(wanted.units))[1] != 0
+    deep = {"depth": _DEEP, "altitude": _DEEP, "pressure": 1e4 * _DEEP}.get(str(own.vertical_kind))
+    return bool(deep and own.vertical is not None and (np.abs(own.vertical) > deep).any())
 
 
 def _refuse_relative_humidity(stored: Description, wanted: Description, target: str | None) -> None:
@@ -233,15 +261,21 @@ def _at_stations(stored: Description, wanted: Description, beside: Ancillaries) 
     elevation = station_elevation(own)
     if elevation is None or np.isnan(elevation).all() or ELEVATION_OFFSET in own.dataset.variables:
         return None
-    ground, field = ground_of(beside.layout), beside.field
+    field, cause = (
+        beside.field,
+        "The state lacks the altitude of its ground. Add it, and name it with surface_altitude=.",
+    )
+    try:
+        ground = ground_of(beside.layout)
+    except InputError as fault:
+        ground, cause = None, str(fault)
     dims = {beside.layout.member_dim, field.time and field.time.dim, *field.horizontal.dims}
     if ground is None or any(
         dim not in dims and catalogue.sizes[dim] > 1 for dim in catalogue.dims[ground[0]]
     ):
         warn(
             f"The pressures {own.name!r} are compared with {field.name!r} as they are, although 8 m of "
-            "elevation make 1 hPa: the state lacks the altitude of its ground. Add it, and name it with "
-            "surface_altitude=."
+            f"elevation make 1 hPa. {cause}"
         )
         return None
     beside.formulas["ground"], beside.records["elevation"] = Formula((Term(ground[0]),), unchanged), elevation

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoda.errors import InputError, warn
+from geoda.errors import InputError, note, warn
 from geoda.grid.layout import Layout
 from geoda.grid.model import Field, Formula
 from geoda.grid.tiling.blocks import own_term
@@ -26,6 +26,9 @@ from geoda.units import (
 
 _MOLAR_MASSES = dict(GASES.values())
 GAS_IN_NAME = re.compile(rf"_of_({'|'.join(_MOLAR_MASSES)})(_in_(dry_)?air)?$")
+# What models put around a gas's formula. Any other word may make it another substance, as in so4_from_so2.
+_AROUND_FORMULA = re.compile(r"^(speciesconc(vv)?_|speciesrst_|spc_|tc|g(?=o3))|_?(conc|vmr|mmr|mr)$")
+_IN_THE_SEA = "sea ?water|dissolved|chla?|chlorophyll"
 _BARE_NUMBER = re.compile(r"1(\.0*)?([eE]-0?[69])?")
 HUMIDITIES = ("specific_humidity", "humidity_mixing_ratio")
 _CONCENTRATIONS = {
@@ -65,14 +68,14 @@ def as_substance(stored: Description, wanted: Description, beside: Ancillaries) 
         return None
     scale = have.size / want.size
     if have.of != want.of:
-        scale *= (_molar_mass(stored.attrs, wanted.attrs) / 1e3) ** (1 if have.of == "moles" else -1)
+        scale *= (_molar_mass(stored, wanted) / 1e3) ** (1 if have.of == "moles" else -1)
     if have.per == want.per:
         return Quantity(beside.formulas["values"], scale)
     levels = beside.field.vertical.levels if beside.field.vertical else {}
     in_sea = (
         "depth" in levels
         or "sea_pressure" in levels
-        or any(each.mentions("sea water") for each in (stored, wanted))
+        or any(each.mentions(_IN_THE_SEA) for each in (stored, wanted))
     )
     try:
         carriers = [_sea_water(each, beside) if in_sea else _air(each, beside) for each in (have, want)]
@@ -126,7 +129,7 @@ def _between_fractions(have: Description, want: Description, beside: Ancillaries
         return None
     scale = stored.size / wanted.size
     if stored.of != wanted.of:
-        scale *= (AIR_MOLAR_MASS / _molar_mass(have.attrs, want.attrs)) ** (1 if stored.of == "mass" else -1)
+        scale *= (AIR_MOLAR_MASS / _molar_mass(have, want)) ** (1 if stored.of == "mass" else -1)
     if by_weight:
         return Quantity(_per_mass_of_moist_air(values, stored, field, layout), scale)
     return Quantity(
@@ -148,19 +151,25 @@ def _fraction(units: str, attrs: Mapping[Any, Any]) -> Fraction | None:
     return fraction._replace(air=attrs.get("air", "dry" if re.search("^dry_|_dry_air", name) else None))
 
 
-def _molar_mass(*attributes: Mapping[Any, Any]) -> float:
-    for attrs in attributes:
+def _molar_mass(*sides: Description) -> float:
+    for attrs in (each.attrs for each in sides):
         for key in ("molar_mass", "MW_g"):
             if key in attrs:
                 mass = np.ravel(attrs[key])[0]
                 if isinstance(mass, str) or not 1 <= mass < 1000:
                     raise InputError(f"{key} must be a number in g/mol, such as 16.04, found {mass}")
                 return float(mass)
-    names = [str(attrs.get("standard_name", "")) for attrs in attributes]
-    for name in names:
-        # A mass that is expressed as carbon or nitrogen is not that of the gas.
-        if (gas := GAS_IN_NAME.search(name)) and not any("_expressed_as_" in each for each in names):
-            return _MOLAR_MASSES[gas[1]]
+    # A mass that is expressed as carbon or nitrogen is not that of the gas.
+    if not any(each.mentions("expressed as|as (c|n|s|carbon|nitrogen|sul(f|ph)ur)") for each in sides):
+        for each in sides:
+            if gas := GAS_IN_NAME.search(each.standard_name):
+                return _MOLAR_MASSES[gas[1]]
+        name = str(sides[0].name)
+        formula = _AROUND_FORMULA.sub("", name.lower()).replace("hcho", "ch2o")
+        known = GASES[formula].name if formula in GASES else formula
+        if known in _MOLAR_MASSES and not any("_of_" in each.standard_name for each in sides):
+            note(f"{name!r} is taken for {known}, of {_MOLAR_MASSES[known]:g} g/mol; see molar_mass=.")
+            return _MOLAR_MASSES[known]
     raise InputError(
         "one is by mass and the other by moles, and the gas is not known; "
         "give its molar_mass= in g/mol when opening the observations"

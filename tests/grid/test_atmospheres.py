@@ -438,3 +438,18 @@ def test_real_wrf_classes(real_data):
     fields = describe(xr.open_dataset(next(real_data.glob("grids/WRFOUT_*")))).fields
     classes = {name for name, field in fields.items() if field.holds_classes}
     assert classes == {"LU_INDEX", "ISLTYP", "XLAND", "LANDMASK"}
+
+
+def test_metgrid_levels_leave_the_surface_aside():
+    dims, ones = ("num_metgrid_levels", "south_north", "west_east"), np.ones((3, 3))
+    latitude, longitude = np.indices((3, 3), float)
+    state = xr.Dataset(
+        {
+            "PRES": (dims, np.multiply.outer([8e4, 1e5, 9e4, 4e4], ones), {"units": ""}),
+            "TT": (dims, np.multiply.outer([300.0, 290, 280, 240], ones), {"units": "K"}),
+            "XLAT_M": (dims[1:], latitude, {"units": "degrees latitude"}),
+            "XLONG_M": (dims[1:], longitude, {"units": "degrees longitude"}),
+        }
+    )
+    np.testing.assert_allclose(observed(state, "TT", "K", 1.0, 1.0, pressure=6e4), 260)
+    np.testing.assert_allclose(observed(state, "TT", "K", 1.0, 1.0, level_index=0), 300)

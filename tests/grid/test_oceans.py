@@ -471,3 +471,18 @@ def test_soil_layers_do_not_borrow_the_interfaces_of_the_air():
     fields = describe(geoda.annotate(state, altitude="zgrid")).fields
     assert "altitude" in fields["theta"].vertical.levels
     assert not fields["tslb"].vertical.levels
+
+
+def test_mom6_thickness_is_state_unless_it_is_named_as_a_coordinate():
+    axis = {"long_name": "Layer Target Potential Density", "units": "kg m-3", "positive": "up"}
+    spread = np.array([-1.0, 0, 1])[:, None, None, None] * np.ones((2, 2, 2))
+    dims = ("member", "Layer", "lat", "lon")
+    prior = xr.Dataset(
+        {"h": (dims, 100 + 10 * spread, {"units": "m"}), "Temp": (dims, 10 + spread, {"units": "degC"})},
+        {"Layer": ("Layer", [1035.0, 1036], axis), "lat": [0.0, 1], "lon": [0.0, 1]},
+    )
+    obs = geoda.point_observations(
+        variable="Temp", value=11, units="degC", error=1, latitude=0, longitude=0, level_index=0
+    )
+    for state, expected in (prior, 105), (geoda.annotate(prior, thickness="h"), 100):
+        assert_allclose(geoda.assimilate(state, obs, localization=None).analysis.h.mean("member"), expected)

@@ -438,3 +438,106 @@ def test_a_function_gets_its_vectors_in_the_observations_axes():
     assert observed(lambda u, v: np.hypot(u, v), "m s-1") == pytest.approx(4)
     with pytest.warns(GeodaWarning, match="axes='earth'"):
         assert observed(vane, "degree") == pytest.approx(270)
+
+
+@pytest.mark.parametrize("units", ["10^-1 degC", "10**-1 degC", "10-1 °C"])
+def test_a_power_of_ten_keeps_the_zero_too(units):
+    assert read(constant(t=(298.15, "K", None)), "t", units) == pytest.approx(250)
+
+
+@pytest.mark.parametrize(
+    ("name", "grams"),
+    [("O3", 48.0), ("go3", 48.0), ("SpeciesConcVV_CH4", 16.04), ("no2_conc", 46.0), ("ozone", 48.0)],
+)
+def test_a_formula_tells_the_molar_mass(name, grams):
+    # A mole of air fills 24.37 litres at 20 degC and 1000 hPa.
+    state = constant(**{name: (1, "ppb", None)}, **AIR)
+    assert read(state, name, "ug m-3") == pytest.approx(grams / 24.37, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("so4_from_so2", None),
+        ("pm_no_dust", None),
+        ("co2", {"long_name": "CO2 as carbon"}),
+        ("no2", "mass_fraction_of_nox_in_air"),
+    ],
+)
+def test_a_formula_among_other_words_tells_nothing(name, said):
+    with pytest.raises(InputError, match="molar_mass="):
+        read(constant(**{name: (1, "kg kg-1", said)}), name, "ppb")
+
+
+def test_chlorophyll_is_not_weighed_in_the_air_above_it():
+    with pytest.raises(InputError, match="sea_water"):
+        read(constant(chl=(1, "mg m-3", None), **AIR), "chl", "ug/kg")
+
+
+@pytest.mark.parametrize("place", [{"depth": 4000.0}, {"pressure": 4000.0, "vertical_units": "dbar"}])
+def test_an_unnamed_temperature_in_the_deep_is_in_doubt(place):
+    state = constant(DEPTHS, thetao=(1, "degC", None), so=(34.7, "1", None))
+    assert read(state, "thetao", "degC", depth=100.0) == 1
+    with pytest.warns(GeodaWarning, match="standard_name='sea_water_temperature'"):
+        assert read(state, "thetao", "degC", **place) == 1
+    assert read(state, "thetao", "degC", "sea_water_potential_temperature", **place) == 1
+    assert read(state, "thetao", "degC", "sea_water_temperature", **place) == pytest.approx(1.32, abs=0.01)
+
+
+def test_celsius_against_the_airs_potential_temperature_is_in_doubt():
+    state = constant(theta=(300, "K", "air_potential_temperature"))
+    assert read(state, "theta", "K") == 300
+    with pytest.warns(GeodaWarning, match="standard_name='air_temperature'"):
+        read(state, "theta", "degC")
+
+
+def test_a_salinity_that_is_a_pure_number_is_practical():
+    state = constant(DEPTHS, s=(35.16504, "g/kg", "sea_water_absolute_salinity"))
+    assert read(state, "s", "1", depth=0.0) == pytest.approx(35, abs=0.01)
+
+
+def test_a_long_name_overrules_a_usual_name():
+    state = constant(TV=(290, "K", {"description": "vegetation leaf temperature"}))
+    assert read(state, "TV", "K", "air_temperature") == 290
+
+
+def test_a_ground_in_doubt_is_a_warning_until_it_is_named():
+    state = constant(a=(500, "m", "surface_altitude"), b=(440, "m", "surface_altitude"), **AIR)
+    obs = report("ps", "hPa").assign(elevation=("obs", [440.0]))
+    with pytest.warns(GeodaWarning, match="Name it with surface_altitude="):
+        assert geoda.observe(state, obs).item() == 1000
+    named = geoda.annotate(state, surface_altitude="a")
+    assert geoda.observe(named, obs).item() == pytest.approx(1007, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("ends", "middle"), [((-30.0, 10.0), -10), ((-170.0, 150.0), 170), ((330.0, 10.0), 350)]
+)
+def test_directions_keep_the_states_range(ends, middle):
+    state = along("lat", *ends, units="degrees", long_name="tidal phase")
+    assert geoda.observe(state, part_way(0.5, "degree")).item() == pytest.approx(middle)
+
+
+@pytest.mark.parametrize(
+    "long_name", ["unwrapped phase", "differential phase", "slope in x direction", "nadir angle"]
+)
+def test_angles_that_do_not_go_round_are_plain_numbers(long_name):
+    state = along("lat", 100.0, 700.0, units="degrees", long_name=long_name)
+    assert geoda.observe(state, part_way(0.5, "degree")).item() == pytest.approx(400)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "expected"),
+    [
+        ({"units": "1", "standard_name": "leaf_area_index", "flag_values": [254, 255]}, 2),
+        ({"units": "1", "standard_name": "sea_water_practical_salinity", "flag_values": -9}, 2),
+        ({"units": "1", "valid_range": [0, 100], "flag_values": [254, 255]}, 2),
+        ({"units": "1", "standard_name": "land_cover_fraction"}, 2),
+        ({"units": "m", "standard_name": "ice_draft_by_category"}, 2),
+        ({"units": "1", "valid_range": [1, 5], "flag_values": [1, 5]}, 1),
+        ({"units": "1", "flag_values": "1 5"}, 1),
+    ],
+)
+def test_special_values_do_not_make_a_measurement_a_class(attrs, expected):
+    state = along("lat", 1.0, 5.0, **attrs)
+    assert geoda.observe(state, part_way(0.25, attrs["units"])).item() == pytest.approx(expected)

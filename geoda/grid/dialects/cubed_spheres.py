@@ -76,7 +76,7 @@ class Geos(Dialect):
                 restate(variables, name, units="1", standard_name="")
             stated = str(variable.attrs.get("standard_name", ""))
             if (meant := _GEOS_NAMES.get(stated, _AT_A_HEIGHT.sub("", stated))) != stated:
-                restate(variables, name, standard_name=meant)
+                restate(variables, name, standard_name=meant, geoda_prognostic="yes")
         if _is_folded(state):
             _add_cube(variables, state)
         axes = [variables[dim] for dim in ("lat", "lon") if dim in variables and dim in state.sizes]

@@ -105,13 +105,13 @@ class Mom6(Ocean):
             note("A MOM6 restart calls 'Temp' potential even under TEOS-10; set its standard_name if so.")
         for name in ("e", "eta"):
             if _long_name(variables, name).lower().startswith("interface height"):
-                supply(variables, name, standard_name="altitude")
+                _name_moving(variables, name, "altitude")
         layers = {dim for dim in ("zl", "Layer") if dim in state.sizes}
         present = [
             n for n in ("thkcello", "h") if n in variables and not layers.isdisjoint(variables[n].dims)
         ]
         for name in present[:1]:
-            supply(variables, name, standard_name="cell_thickness")
+            _name_moving(variables, name, "cell_thickness")
         placed = bool(present) or any(
             variables[n].attrs.get("standard_name") == "altitude" for n in variables
         )
@@ -151,6 +151,12 @@ class Mom6(Ocean):
                         OnLevels(thickness, level_dim, own_dim=layers, wet_above=thinnest), moves
                     )
         return flat
+
+
+def _name_moving(variables: Variables, name: str, standard_name: str) -> None:
+    """Let a variable place the layers, and still be updated: their motion is part of the model's state."""
+    if not variables[name].attrs.get("standard_name"):
+        restate(variables, name, standard_name=standard_name, geoda_prognostic="yes")
 
 
 def _lacks_top(axis: xr.Variable) -> bool:

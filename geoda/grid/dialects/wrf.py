@@ -28,7 +28,7 @@ from geoda.grid.vertical.formulas import midpoints
 _GRAVITY = 9.81  # m s-2, WRF's own
 THETA_OFFSET = 300.0  # K, which WRF takes from its potential temperatures
 _ROWS, _COLUMNS, _LAYERS, _EDGES = "south_north", "west_east", "bottom_top", "bottom_top_stag"
-_SOIL = "soil_layers_stag"
+_SOIL, _METGRID = "soil_layers_stag", "num_metgrid_levels"
 _FIXED = re.compile(
     r"PB|PHB|MUB|ALB|PCB|T_INIT|HGT|HT|F|E|SINALPHA|COSALPHA|CLAT|CLONG|MAPFAC_\w+|MF_VX_INV|AREA2D|DX2D"
     r"|LANDMASK|LAKEMASK|XLAND|LU_INDEX|LANDUSEF|SOILCTOP|SOILCBOT|VAR|VAR_SSO|CON|O[AL][1-4]|WATER_DEPTH"
@@ -64,11 +64,16 @@ class Wrf(Dialect):
         if "HGT_M" in variables and variables["HGT_M"].attrs.get("units") == "meters MSL":
             restate(variables, "HGT_M", units="m")
         _name_potential_temperatures(variables, is_moist(state.attrs))
+        if _METGRID in state.sizes and _METGRID not in variables:
+            variables[_METGRID] = xr.Variable(_METGRID, np.arange(state.sizes[_METGRID]), {"axis": "Z"})
         if _SOIL in state.sizes and _SOIL not in variables:
             variables[_SOIL] = xr.Variable(_SOIL, np.arange(state.sizes[_SOIL]), {"axis": "Z"})
             supply(variables, "ZS", standard_name="depth", units="m")
 
     def levels(self, catalogue: Catalogue, dim: str, column: Collection[str]) -> list[Coordinate]:
+        if dim == _METGRID and "PRES" in catalogue.variables and catalogue.sizes[dim] > 2:
+            aloft = Formula((term_for(catalogue, "PRES", dim, column),), _without_surface)
+            return [Coordinate("pressure", aloft, None, None, "pressure PRES, apart from the surface")]
         if dim not in (_LAYERS, _EDGES):
             return []
         known, sizes = catalogue.variables, catalogue.sizes
@@ -138,6 +143,11 @@ def _name_potential_temperatures(variables: Variables, moist: bool) -> None:
             quantity = MOIST_THETA
             note(f"{name} is moist potential temperature, theta (1 + 1.61 QVAPOR) - 300 K; T is dry.")
         restate(variables, name, standard_name=quantity, reference_value=THETA_OFFSET)
+
+
+def _without_surface(pressure: np.ndarray) -> np.ndarray:
+    """The preprocessor stores the surface first, out of order with the levels that lie under the ground."""
+    return np.concatenate([np.full_like(pressure[:, :, :1], np.nan), pressure[:, :, 1:]], axis=2)
 
 
 def _altitude(perturbation: np.ndarray, base: np.ndarray) -> np.ndarray:

@@ -34,8 +34,9 @@ class LevelFinder:
         self._axes: dict[tuple[object, ...], VerticalAxis] = {}
 
     def defines_coordinate(self, name: str) -> bool:
-        """Whether the variable is a pressure, height, thickness or edge field."""
+        """Whether the variable is a pressure, height, thickness or edge field, and not prognostic."""
         recognised = name in self._kinds or name in self._signs.thicknesses
+        recognised = recognised and not self._catalogue.text(name, "geoda_prognostic")
         return name in self._annotated or (recognised and bool(self._level_dims(name)))
 
     def axis_of(self, name: str) -> VerticalAxis | None:

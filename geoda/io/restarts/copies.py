@@ -39,6 +39,18 @@ _INVALID = (
     "The analysis of {names} leaves the valid range, or equals the fill value, in {files}. It was written as "
     "it is; a reader that heeds those attributes will take such values as missing."
 )
+_UNREAD = (
+    "The analysis of {names} will not reach the model: in {files} it starts from other fields (u, v or "
+    "rho_zz), which are as they were. Add those to variables=, or derive their increments before the run."
+)
+# What MPAS and FV3 write at the cells' centres for people, and what they start from.
+_DERIVED_FROM = {
+    "uReconstructZonal": "u",
+    "uReconstructMeridional": "u",
+    "rho": "rho_zz",
+    "ua": "u",
+    "va": "v",
+}
 _SLAB_BYTES = 2**23  # as float64; a dozen are held at once
 _VAPOUR_RATIO = 461.6 / 287.0  # Rv / Rd, in WRF and in MPAS
 # A dry potential temperature, the moist one, the vapour's mixing ratio, and what the first two lack, in K.
@@ -191,7 +203,9 @@ def _edit(
     draft: Path, copy: Copy, prior: Mapping[str, Values], analysis: Mapping[str, Values]
 ) -> list[tuple[str, str]]:
     """Update a copy, and return the notes for the user, each with its variable."""
-    notes: list[tuple[str, str]] = []
+    with locked_netcdf(draft) as file:
+        untouched = file.variables.keys() - copy.placements.keys()
+    notes = [(_UNREAD, name) for name in copy.placements if _DERIVED_FROM.get(name) in untouched]
     with _opened(draft, copy.placements, writable=bool(copy.placements)) as variables:
         for name, stored in variables.items():
             try:

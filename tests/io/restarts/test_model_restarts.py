@@ -101,3 +101,14 @@ def test_each_face_of_fv3_returns_to_its_own_file(tmp_path):
         xr.testing.assert_identical(after.drop_vars("T"), before.drop_vars("T"))
         changed |= set() if after["T"].equals(before["T"]) else {face}
     assert changed == {1, 3, 5}
+
+
+@pytest.mark.parametrize(("derived", "own"), [("uReconstructZonal", "u"), ("rho", "rho_zz"), ("va", "v")])
+def test_an_analysis_that_the_model_will_not_read_draws_a_warning(tmp_path, derived, own):
+    for member in range(4):
+        state = write_wrf(tmp_path / "wrf.nc", member).rename(T=derived, THM=own)
+        state.to_netcdf(tmp_path / f"mem{member}.nc")
+    prior, obs = geoda.open_ensemble(tmp_path / "mem?.nc"), one_off(state, derived, 0.3)
+    with pytest.warns(geoda.GeodaWarning, match=f"{derived} will not reach the model"):
+        geoda.assimilate(prior, obs, localization=TAPER, variables=derived).to_restarts(tmp_path / "a")
+    geoda.assimilate(prior, obs, localization=TAPER, variables=[derived, own]).to_restarts(tmp_path / "b")
