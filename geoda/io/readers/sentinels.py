@@ -12,7 +12,7 @@ _SENTINELS = [-888888.0, 1e20, -1e20] + [
 # Those that single precision does not round to a plain power of ten.
 FLOAT32_SENTINELS = np.array([code for code in _SENTINELS if float(str(np.float32(code))) == code], "f4")
 # Also real values: 999.9 hPa, 9999 m.
-_DOUBTFUL_SENTINELS = [-99.0, -99.9, -99.99, -32767.0, -32768.0, 32767.0] + [
+_DOUBTFUL_SENTINELS = [-99.0, -99.9, -99.99, -9900.0, -32767.0, -32768.0, 32767.0] + [
     float("9" * whole + "." + "9" * decimals) for whole in range(3, 7) for decimals in range(3)
 ]
 

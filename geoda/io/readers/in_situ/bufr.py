@@ -68,7 +68,7 @@ _IDENTIFIERS = (
 _DATE = ("year", "month", "day", "hour", "minute", "second")
 _LAST_KNOWN_POSITION = 26  # in code table 0 08 021, the significance of a time
 # By the significance of an associated field (code table 0 31 021), its codes for suspect and bad values.
-_FAILING_FIELDS = {1: (1,), 2: (1, 2, 3), 6: (3, 4), 8: (1,)}
+_FAILING_FIELDS = {1: (1,), 2: (1, 2, 3), 6: (3, 4), 8: (1,), 9: (1,)}
 _GRAVITY = 9.80665  # m s-2
 _DESCRIBED_MESSAGES = 200
 

@@ -9,6 +9,7 @@ from geoda.grid.conventions import LATITUDE, LONGITUDE, Bearing
 from geoda.io.readers.base import Options
 from geoda.io.readers.in_situ.rows import Reach
 from geoda.io.readers.in_situ.stored import Contents, Stored, attribute_text, constant
+from geoda.io.readers.tables.headings import PLACE_WORDS
 from geoda.io.readers.tables.numbers import parse_angle
 
 _TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "time_utc", "obs_time", "timeobs")
@@ -22,7 +23,7 @@ _STATION_ATTRIBUTES = ("platform_code", "station_id", "station", "site_code", "f
 _ELEVATION_NAMES = ("elevation", "elev", "station_elevation", "station_altitude", "station_height")
 _OF_A_STATION = (
     r"\w*(inlet|site|station|platform|location|position|sampling|measurement|instrument|sensor|nominal"
-    r"|deployment|mooring|tower|buoy|geospatial)"
+    r"|deployment|mooring|tower|buoy|geospatial|observatory|observation|radar|lidar|gps|stn|float|anchor)"
 )
 _ELEVATION_KEY = re.compile(
     r"(inletbase|\w*site|\w*station)?elevation(m|masl)?|\w*(site|station)(altitude(m|masl)?|heightmasl)"
@@ -96,10 +97,13 @@ def _stated_degrees(attrs: Mapping[str, Any], bearing: Bearing) -> tuple[float, 
     points: list[tuple[float, str]] = []
     ends: list[tuple[float, str]] = []
     for key in attrs:
-        is_point = re.fullmatch(rf"({_OF_A_STATION})?{word}(deg(rees?)?)?(n|e|north|east)?", _squashed(key))
+        is_point = re.fullmatch(
+            rf"({_OF_A_STATION})?{word}({PLACE_WORDS})*(n|e|north|east|(?P<away>south|west))?", _squashed(key)
+        )
         is_end = re.fullmatch(rf"geospatial{word}(min|max)|\w+most{word}", _squashed(key))
         if is_point or is_end:
-            degrees = parse_angle(attribute_text(attrs, key), hemispheres)
+            degrees = parse_angle(re.sub(r"(?i) ?deg(ree)?s?_?", "", attribute_text(attrs, key)), hemispheres)
+            degrees = -abs(degrees) if is_point and is_point["away"] else degrees
             if abs(degrees) <= 360:
                 (points if is_point else ends).append((degrees, key))
     if points:  # an inlet may stand a little way from its station

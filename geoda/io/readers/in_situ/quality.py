@@ -13,20 +13,23 @@ _QUALITY = re.compile(r"(^|_)(qc|qa|qf|qartod|qual|quality)(_|$)|flags?$|^flags?
 _BAD = re.compile(
     r"\b(bad|fail\w*|suspect\w*|suspicious|questionable|doubtful|dubious|missing|invalid|reject\w*|wrong"
     r"|poor|errors?|erroneous|incorrect|worst|low quality|no data|out of|outlier|spike"
-    r"|not (good|ok|valid|usable))\b"
+    r"|discard\w*|malfunction\w*|abnormal|do not use"
+    r"|(not |un)(good|ok|valid|use?able|pass\w*|accept\w*|reliable|recommended|converged|success\w*))\b"
 )
 _NOT_BAD = re.compile(
     r"\b(no|not|without) (known )?(bad|fail|suspect|missing|error|spike|reject|problem|flag)"
 )
 _GOOD = re.compile(
     r"\b(good|pass\w*|ok|valid|correct|accept\w*|best|excellent|nominal|interpolated|estimated|changed"
-    r"|adjusted|corrected|unknown|no qc|no quality control|unchecked"
-    r"|not (evaluated|checked|applied|assessed))\b"
+    r"|adjusted|corrected|unknown|no qc|no quality control|unchecked|ascending|descending"
+    r"|(day|night) ?(time)?|not (evaluated|checked|applied|assessed))\b"
 )
 # States of the scene or the instrument that spoil some quantities and not others.
 _CONDITION = re.compile(
     r"cloud|rain|(?<![a-z])(ice|land)|snow|glint|contamin|saturat|degrad|warn|calibrat|mainten"
 )
+_ORIGIN = re.compile(r"source|origin|mode\b|method|type|instrument|sensor|platform|satellite")
+_CALLED_A_FLAG = re.compile(r"\b(quality|control|qc|status) (flag|code|indicator)")
 _GENERAL_WORDS = frozenset({
     "qc", "qa", "qf", "qual", "quality", "flag", "flags", "status", "level", "control", "code", "indicator",
     "data", "record", "obs", "observation", "measurement", "sample", "retrieval", "pixel", "product",
@@ -44,7 +47,9 @@ def is_flag(variable: Stored) -> bool:
         return True
     # `qc` is also cloud water, and the covariance of humidity and carbon dioxide.
     is_measured = variable.kind == "f" and re.search(r"[a-z]-\d|\^|/(kg|m|s)", variable.text("units"))
-    return _is_about_quality(variable) and not is_measured
+    is_code = variable.kind in "iu" and variable.text("units") in ("", "1")
+    is_called = is_code and bool(_CALLED_A_FLAG.search(variable.text("long_name").lower()))
+    return is_called or (_is_about_quality(variable) and not is_measured)
 
 
 def _is_declared(variable: Stored) -> bool:
@@ -79,7 +84,7 @@ def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]
             is_general = (
                 _GENERAL_WORDS.issuperset(flag.short_name.split("_")) and "flag_masks" not in flag.attrs
             )
-            is_clear = is_general and _is_declared(flag) and failures(flag, contents) is not None
+            is_clear = is_general and _is_declared(flag) and failures(flag, contents, tied=False) is not None
             (own if is_clear else loose).append(flag)
     return own, loose
 
@@ -139,10 +144,11 @@ def flag_legend(flag: Stored) -> str:
     )
 
 
-def failures(flag: Stored, contents: Contents, *, lenient: bool = False) -> np.ndarray | None:
+def failures(flag: Stored, contents: Contents, *, tied: bool = True) -> np.ndarray | None:
     """Where the flag condemns a value; None if it varies and the file does not say what it means.
 
-    In a quality flag, a meaning that is not called good counts as bad, unless `lenient` is set.
+    In a quality flag, a meaning that is not called good counts as bad. That does not hold for the bits of
+    a flag that is not `tied` to the value, which may only describe the instrument.
     """
     if flag.kind not in "Ufiu":
         return None
@@ -153,7 +159,9 @@ def failures(flag: Stored, contents: Contents, *, lenient: bool = False) -> np.n
     if (assessed := _assessed_bits(flag, contents, masks)) is not None:
         return _bits(codes) & assessed != 0
     if meanings and len(meanings) == (masks.size or values.size):
-        verdicts = _verdicts(meanings, strict=_is_about_quality(flag) and not lenient, masks=masks.size > 0)
+        verdicts = _verdicts(
+            meanings, strict=_is_about_quality(flag) and (tied or not masks.size), masks=masks.size > 0
+        )
         if verdicts is not None and masks.size:
             failed = np.zeros(flag.shape, bool)
             for i in np.flatnonzero(verdicts):
@@ -162,14 +170,12 @@ def failures(flag: Stored, contents: Contents, *, lenient: bool = False) -> np.n
             return failed & ~np.isnan(codes)
         if verdicts is not None:
             return ~np.isin(codes, values[~verdicts]) & ~np.isnan(codes)
-        if masks.size or _CONDITION.search(" ".join(meanings).lower()):
-            return (
-                None
-                if (np.nan_to_num(codes).any() if masks.size else is_raised(flag, codes).any())
-                else np.zeros(flag.shape, bool)
-            )
-        if not _is_about_quality(flag):
-            return np.zeros(flag.shape, bool)  # it tells the source or the mode
+        is_condition = masks.size or _CONDITION.search(" ".join(meanings).lower())
+        if is_condition or not _is_about_quality(flag):
+            tells_origin = _ORIGIN.search(f"{flag.name} {flag.text('long_name')}".lower())
+            raised = np.nan_to_num(codes) if masks.size else is_raised(flag, codes)
+            may_matter = is_condition or (tied and not tells_origin)
+            return None if may_matter and raised.any() else np.zeros(flag.shape, bool)
     says = " ".join([flag.name, *map(flag.text, ("conventions", "standard_name", "long_name"))]).lower()
     if "table 2" in says or "qartod" in says:
         return ~np.isin(codes, _PASSES_QARTOD if "qartod" in says else _PASSES_TABLE_2) & ~np.isnan(codes)
@@ -214,4 +220,4 @@ def _verdicts(meanings: list[str], *, strict: bool, masks: bool) -> np.ndarray |
     good = (np.array([bool(_GOOD.search(phrase)) for phrase in phrases]) | cleared) & ~bad & ~limits
     if strict and (masks or good.any()):
         return ~good
-    return bad if bad.any() else None
+    return bad if bad.any() or good.all() else None

@@ -60,8 +60,7 @@ class Table:
         is_value = variable is self.reach.value
         own, loose = flags_of(variable, self.reach)
         for flag in own + loose:
-            # Among loose bits, one that is not called bad may only describe the instrument.
-            failed = failures(flag, self.reach.contents, lenient=flag in loose and "flag_masks" in flag.attrs)
+            failed = failures(flag, self.reach.contents, tied=flag in own)
             rows = None if failed is None else self.rows.spread(failed, flag.dims, False)
             if flag in loose:
                 self._unapplied.append((flag, self.keep(flag), rows))
@@ -127,9 +126,12 @@ class Table:
         used = [find_bearing(self.reach, bearing, self.options) for bearing in (LATITUDE, LONGITUDE)]
         degrees = []
         for variable, given in zip(used, (self.options.latitude, self.options.longitude), strict=True):
-            units = variable.text("units").lower()
-            scale = np.degrees(1) if units in RADIANS else -1 if re.search("_(w|s|west|south)$", units) else 1
-            degrees.append(self.rows.numbers(variable, self.missing) * scale)
+            units, angles = variable.text("units"), self.rows.numbers(variable, self.missing)
+            if re.search(r"(?i)_(w|s|west|south)$", units):
+                angles = -angles
+            elif re.search(r"(?i:[ °](w|s|west|south))$|deg(rees?)?[WS]$", units) and not (angles < 0).any():
+                angles = -angles  # outside CF's spellings, the letter often only labels signed numbers
+            degrees.append(np.degrees(angles) if units.lower() in RADIANS else angles)
             if isinstance(given, float):  # the caller's number replaces them, so none is missing
                 degrees[-1] = np.nan_to_num(degrees[-1], nan=given)
         self.add_position(*degrees)

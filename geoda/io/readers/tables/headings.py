@@ -13,8 +13,10 @@ from geoda.units import cf_spelling
 ROLES = {
     role: tuple(names.split())
     for role, names in {
-        "latitude": "latitude lat lats latitud latitudine breite breitengrad breedtegraad",
-        "longitude": "longitude lon long lng lons longitud longitudine lange laenge langengrad lengtegraad",
+        "latitude": "latitude lat lats latitud latitudine breite breitengrad breedtegraad "
+        "stationlatitude stationlat obslat latdd geobreite decimallatitude",
+        "longitude": "longitude lon long lng lons longitud longitudine lange laenge langengrad lengtegraad "
+        "stationlongitude stationlon obslon londd longdd geolange geolaenge decimallongitude",
         "time": "time datetime timestamp validtime obstime observationtime timeutc datetimeutc utctime utc "
         "valid unixtime epoch datestring zeit uhrzeit heure hora tijd ora localtime dtg hhmm",
         "date": "date obsdate dateutc datum messdatum fecha yyyymmdd aaaammjj",
@@ -74,7 +76,9 @@ _PATTERNS = [
 ]
 _POSITION_WORDS = {
     "latitude": re.compile(r"latitud|\blat\b"),
-    "longitude": re.compile(r"longitud(?!inal)|\b(lon|lng)\b|\blong\b(?! (?!deg|dd|dec|[ewo]\b|west|east))"),
+    "longitude": re.compile(
+        r"longitud(?!inal)|\b(lon|lng)\b|\blong\b(?! (?!deg|dd|dec|va\b|[ewo]\b|west|east))"
+    ),
 }
 # Words that make a column something about the position, rather than the position.
 _ABOUT_POSITION = re.compile(

@@ -42,14 +42,18 @@ def read_degrees(columns: Columns, role: str) -> np.ndarray:
         raise InputError(
             f"no column is the {role}; choose one with {role}=, from {columns.listing()}, or give a number"
         )
-    columns.taken.update(found)
-    column = found[0]
+    columns.taken.add(column := found[0])
     values, unreadable, unclear = _signed(columns, column, role)
     for other in found[1:]:
-        if (np.abs((_signed(columns, other, role)[0] - values + 180) % 360 - 180) > _SAME_PLACE).any():
-            raise InputError(
-                f"{columns.listing(found)} could each be the {role}; rename one, or choose with {role}="
-            )
+        is_equal = columns.headings[other].ranked_role == columns.headings[column].ranked_role
+        theirs = _signed(columns, other, role) if is_equal else _cells_in_degrees(columns, other, role, -1)
+        if (np.abs((theirs[0] - values + 180) % 360 - 180) > _SAME_PLACE).any():
+            doubt = f"{columns.listing([column, other])} could each be the {role}"
+            if is_equal:
+                raise InputError(f"{doubt}; rename one, or choose with {role}=")
+            columns.notes.append(f"{doubt}, and the first is taken; choose with {role}=")
+        elif is_equal:
+            columns.taken.add(other)
     note(f"The {role} is in the column {columns.listing([column])}.")
     limit = 90 if role == "latitude" else 360
     columns.flag(unclear, f"an unclear hemisphere of {role}", column)
@@ -63,8 +67,10 @@ def _candidates(columns: Columns, role: str) -> list[int]:
     """The columns with digits that are called just this, or failing those, all that mention it."""
     named = [i for i in by_preference(columns.headings, role) if i not in columns.taken]
     filled = [i for i in named if re.search(r"\d", "".join(map(str, columns.table.frame[i].dropna()[:200])))]
+    limits = (ROLES[role].index(f"station{role}"), QUALIFIED)
+    bare, usual = ([i for i in filled if columns.headings[i].ranked_role[1] < limit] for limit in limits)
+    plain = bare or usual
     # Next to `lat`, `lat_n` and `lat_s` are a cell's edges.
-    plain = [i for i in filled if columns.headings[i].ranked_role[1] < QUALIFIED]
     return [i for i in plain if not _EDGE.search(columns.headings[i].text)] or plain or filled or named[:1]
 
 
@@ -151,6 +157,8 @@ def _sign_of_heading(columns: Columns, column: int, role: str, values: np.ndarra
     other = getattr(columns.options, _OTHER[role])
     partners = [h for h in columns.headings if h.role == _OTHER[role] or other in (h.text, h.name)]
     shared = {word for heading in partners for word in _heading_words(heading)} - _POLARITY.keys()
+    # Outside brackets, these letters name a model's points rather than zuid and vest.
+    shared |= {"v", "z"} - set(words(columns.headings[column].note))
     said = [word for word in said if word not in shared or word in ROLES[role]]
     marks = [_SIGNS[role][word] for word in said if word in _SIGNS[role]]
     polarities = [_POLARITY[word] for word in said if word in _POLARITY]
@@ -177,11 +185,17 @@ def _sign_of_heading(columns: Columns, column: int, role: str, values: np.ndarra
     )
 
 
+def _stem(heading: Heading) -> str:
+    """The heading as `simplified` spells it, without its word for degrees."""
+    return re.sub("deg(ree)?s?|grad|d$", "", simplified(heading.text))
+
+
 def _with_minutes(columns: Columns, column: int, values: np.ndarray) -> np.ndarray:
     """Whole degrees may have their minutes and seconds in the next columns, as lat_deg has in lat_min."""
-    if (values % 1 > 0).any():
+    stem = _stem(columns.headings[column])
+    # Beside lat_max, lat_min is a minimum.
+    if (values % 1 > 0).any() or any(_stem(heading) == f"{stem}max" for heading in columns.headings):
         return values
-    stem = re.sub("deg(ree)?s?|grad|d$", "", simplified(columns.headings[column].text))
     for step, unit in enumerate(("m(in(ute[sn]?|s)?)?", "s(ec(ond)?s?)?"), start=1):
         names = [simplified(heading.text) for heading in columns.headings[column + step :][:1]]
         if not names or not re.fullmatch(f"({stem})?{unit}" if step > 1 else stem + unit, names[0]):
@@ -196,8 +210,10 @@ def _with_minutes(columns: Columns, column: int, values: np.ndarray) -> np.ndarr
 def _hemisphere_column(columns: Columns, column: int, role: str) -> int | None:
     """A column of compass marks that is named for them, or mentions the role."""
     pair = "ns|sn" if role == "latitude" else "e[wo]|[wo]e|ow|wo"
+    # The whole name must fit, since "relative wind direction" has "lat", "dir" and compass marks too.
+    own = "|".join([*ROLES[role], re.escape(_stem(columns.headings[column]))])
     named = re.compile(
-        rf"({pair})(ind(icator)?)?\d?|hem[a-z]*\d?|.*{role[:3]}.*(hem|dir|ref|sign|ind|{pair}).*|hem.*{role[:3]}.*"
+        rf"({pair})(ind(icator)?)?\d?|hem[a-z]*\d?|({PLACE_WORDS})*({own})(hem|dir|ref|sign|ind|{pair}).*"
     )
     for at, heading in enumerate(columns.headings):
         cells = columns.table.frame[at]

@@ -17,7 +17,7 @@ from geoda.io.readers.tables.header import (
     split_row,
 )
 from geoda.io.readers.tables.headings import Heading, columns_in_role, simplified
-from geoda.io.readers.tables.numbers import LONGEST_CELL, parse_angle
+from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, parse_angle
 from geoda.io.readers.tables.positions import AXES
 
 _STATED = (*AXES, "elevation", "date", "time")
@@ -25,7 +25,7 @@ _ZONE = re.compile(r"\W*(?:time ?zone|zeitzone)\"?\s*[:=,;\t][\s\",;]*([^\",;\t]
 _ZONE_IN_PROSE = re.compile(
     r"\b(?i:times? (?:are |is )?(?:given )?(?:in )?)((?i:local)|[A-Z]{1,3}T|ME?S?Z|UTC ?[-+]\d[\d:]*)\b"
 )
-_LOCAL_IN_PROSE = re.compile(r"\b(LST|(?i:local (?:standard |solar )?time))\b")
+_LOCAL_IN_PROSE = re.compile(r"^(?:(?!UTC|GMT).)*?\b(LST|(?i:local (?:standard |solar )?time))\b")
 _MISSING = re.compile(
     r"\W*_?(?:missing|fill|no)[ _]?(?:values?|data)?(?:[ _](?:value|code))?"
     r"\s*[:=][\s,;]*(-\d+\.?\d*|9{2,}\.?9*)[\s,;]*$",
@@ -34,8 +34,14 @@ _MISSING = re.compile(
 # A name, then a number with its unit or compass mark: "Latitude (deg): 48.1 N" or "Elevation,520".
 _FACT = re.compile(
     r"([^\W\d][^\d:=,;\t\"(]*?(?:\([^()]*\))?)[\s\"]*[:=,;\t ][\s\":=,;]*"
-    r"([-+]?\d+(?:[.,]\d+)?(?:°[\d.'′\"″ ]*)?(?: ?(?:deg\w* )?[^\W\d]{1,6}\b(?! ?[:=(]))?)"
+    r"((?:[NSEW] ?)?[-+]?\d+(?:(?:[ :]\d\d?\b){1,2})?(?:[.,]\d+(?:[eE][-+]?\d+)?)?(?:°[\d.'’′\"”″ ]*)?)"
+    r"(?: ?deg(?:ree)?s?_?)?"
+    r"(?:(?:[\s\",;(]+(?=(?i:[nsew]|north|south|east|west)\b)| ?)"
+    r"(?!(?i:l[ao][tn]))([^\W\d]{1,6})\b(?! ?[:=(]))?"
 )
+# NREL's typical meteorological years start with a station's number, name, state and these, all unnamed.
+_TMY3_NAMES = ("timezone", "latitude", "longitude", "elevation")
+_TMY3 = re.compile(r"\d{6},.*,[A-Z]{2}" + r",(-?[\d.]+)" * 4 + r",*\s*Date \(MM/DD/YYYY\)")
 _MOMENT = re.compile(r"(DATE|TIME) = +(\d+) *")  # as in the exchange files of hydrographic cruises
 
 
@@ -62,6 +68,9 @@ def read_with_preamble(text: str, options: Options) -> Table:
 
 def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[tuple[Heading, str]]]:
     """The header, and what is stated above it if the table is that of a single station."""
+    if tmy3 := _TMY3.match("\n".join(line[:LONGEST_CELL] for line in lines[:2])):
+        stated = zip(map(Heading.parse, _TMY3_NAMES), tmy3.groups(), strict=True)
+        return Header(",", 1, 2, split_row(lines, 1, ",")[0]), list(stated)
     try:
         header = find_header(lines, options)
     except NoTableError:
@@ -88,8 +97,9 @@ def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[
 def _facts(lines: list[str]) -> list[tuple[Heading, str]]:
     """The position, elevation and time among statements such as "Latitude: 48.1 N"."""
     facts: dict[str, tuple[Heading, str]] = {}
-    for name, cell in (match.groups() for line in lines for match in _FACT.finditer(line[:LONGEST_CELL])):
-        heading, cell = Heading.parse(re.sub(r",? ISO \d+", "", name)), re.sub(r" ?deg\w*", "", cell)
+    stated = (fact for line in lines for fact in _FACT.findall(line[:LONGEST_CELL].translate(TYPOGRAPHY)))
+    for name, number, mark in stated:
+        heading, cell = Heading.parse(re.sub(r",? ISO \d+", "", name)), f"{number.strip()} {mark}".strip()
         if (role := heading.role) in AXES:
             if role in facts and not math.isclose(
                 *(parse_angle(c, AXES[role]) for c in (cell, facts[role][1]))

@@ -10,13 +10,14 @@ from geoda.errors import InputError, note
 from geoda.io.readers.tables.bulk_dates import from_fields, uniform_iso
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.dates import UNIX_TIME, looks_like_date, parse_dates
-from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, simplified
+from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, simplified, words
 from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers
 from geoda.io.readers.tables.zones import name_zones, row_zones, zone_of_heading
 from geoda.observations.times import to_utc
 
 _CLOCK_PARTS = ("hour", "minute", "second")
 _PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){0,2}(\.0)?")
+_UNIX = re.compile(r"1\d{9}(\d{3})?(\.\d*)?")
 
 
 def time_columns(columns: Columns) -> list[int]:
@@ -28,8 +29,18 @@ def time_columns(columns: Columns) -> list[int]:
         names = [named] if isinstance(named, str) else named
         return [i for name in names if (i := columns.take("time", name)) is not None]
 
+    # Names such as "collection date" only stand in for what the plain names do not give.
+    has_parts = all(columns_in_role(columns.headings, role) for role in ("year", "month", "day"))
+    dates = [i for i in columns_in_role(columns.headings, "date") if _is_plain(columns, i)]
+    has_hour = bool((dates or has_parts) and columns_in_role(columns.headings, "hour"))
+    is_given = {
+        "date": has_parts,
+        "time": has_hour or any(_has_clock(columns, i, but_midnight=True) for i in dates),
+    }
+
     def filled(role: str) -> list[int]:
         found = [i for i in columns_in_role(columns.headings, role) if columns.table.frame[i].notna().any()]
+        found = [i for i in found if columns.headings[i].ranked_role[1] < QUALIFIED or not is_given.get(role)]
         if role == "time":  # a "sampling time" may be a duration
             found = [
                 i
@@ -43,7 +54,7 @@ def time_columns(columns: Columns) -> list[int]:
     if time and _holds_dates(columns, time[0]):
         return time
     date = filled("date")
-    if not date and all(columns_in_role(columns.headings, role) for role in ("year", "month", "day")):
+    if not date and has_parts:
         date = filled("year") + filled("month") + filled("day")
     if not date and all(columns_in_role(columns.headings, role) for role in ("year", "day_of_year")):
         date = filled("year") + filled("day_of_year")
@@ -61,7 +72,7 @@ def time_columns(columns: Columns) -> list[int]:
     free = [i for i in range(len(columns.headings)) if i not in columns.taken]
     dated = [i for i in free if _holds_dates(columns, i)]
     if not dated and not time:
-        dated = [i for i in free if columns.headings[i].role is None and _holds_packed_hours(columns, i)]
+        dated = [i for i in free if columns.headings[i].role is None and _holds_long_numbers(columns, i)]
     if len(dated) > 1 and not time:
         raise InputError(f"{columns.listing(dated)} could each be the time; choose with time=")
     if len(dated) == 1 and (not time or _has_clock(columns, time[0])):
@@ -114,10 +125,13 @@ def _holds_dates(columns: Columns, column: int) -> bool:
     return sum(map(looks_like_date, cells)) > len(cells) / 2
 
 
-def _holds_packed_hours(columns: Columns, column: int) -> bool:
-    """Such as 2004012718. Eight digits could as well be a station's number."""
+def _holds_long_numbers(columns: Columns, column: int) -> bool:
+    """Such as 2004012718, or Unix time under a name for it. Eight digits could be a station's number."""
     cells = _first_cells(columns, column)
-    return bool(cells) and all(map(_PACKED_HOUR.fullmatch, cells))
+    is_named = re.search(
+        r"\b(time|timestamp|epoch|unix|posix)\b", " ".join(words(columns.headings[column].text))
+    )
+    return bool(cells) and all(_PACKED_HOUR.fullmatch(c) or (is_named and _UNIX.fullmatch(c)) for c in cells)
 
 
 def _has_clock(columns: Columns, column: int, *, but_midnight: bool = False) -> bool:

@@ -5,12 +5,14 @@ import pandas as pd
 
 from geoda.errors import InputError, note
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import by_preference, columns_in_role, simplified
+from geoda.io.readers.tables.headings import QUALIFIED, by_preference, columns_in_role, simplified
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import conversion, convertible
 
 _AT_THE_GROUND = (500.0, 1090.0)  # hPa, from the highest stations to the highest reading on record
 _NEAR_SEA_LEVEL = 940.0  # hPa
+_USUAL_AT_SEA_LEVEL = 980.0  # hPa, below which a reading could as well be a low flight's
+_SCATTER = 2.0  # hPa, among barometers at one place and time
 _WEATHER = 60.0  # hPa, the most by which a barometer strays from its usual reading
 _FASTEST_CHANGE = 30.0  # hPa in an hour, for a barometer in a hurricane
 
@@ -30,10 +32,15 @@ def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str
         if kind == "pressure" and not options.vertical_units:
             named = [i for i in named if not _is_barometer(columns, i, arrays)]
         if any(not columns.table.frame[i].equals(columns.table.frame[named[0]]) for i in named[1:]):
-            raise InputError(f"{columns.listing(named)} could each be the {kind}; choose with {kind}=")
-        if named:
+            doubt = f"{columns.listing(named)} could each be the {kind}; choose with {kind}="
+            if columns.headings[named[0]].ranked_role[1] < QUALIFIED:
+                raise InputError(doubt)
+            columns.notes.append(doubt)
+        elif named:
             found[kind] = named[0]
     usable = [kind for kind, i in found.items() if kind == "level_index" or _units(columns, kind, i)]
+    # `depth` wins over `sensor height` and `air pressure`.
+    usable = [kind for kind in usable if columns.headings[found[kind]].ranked_role[1] < QUALIFIED] or usable
     if len(usable) == 1 or "pressure" in usable:
         columns.taken.add(column := found[usable[0]])
         note(f"The vertical position is the {usable[0]} in the column {columns.listing([column])}.")
@@ -91,17 +98,26 @@ def _is_barometer(columns: Columns, column: int, arrays: dict[str, np.ndarray]) 
     swing = by_place.max() - by_place.min()
     times = [arrays["time"][known]] if "time" in arrays else []
     by_moment = pd.Series(hpa).groupby(place + times)
-    is_profile = (by_moment.max() - by_moment.min()).median() > _WEATHER / 2 or swing.median() > 2 * _WEATHER
+    at_once = (by_moment.max() - by_moment.min()).median()
+    has_clock = bool(times) and (times[0] != times[0].astype("M8[D]")).any()
+    is_profile = at_once > (_SCATTER if has_clock else _WEATHER / 2) or swing.median() > 2 * _WEATHER
     if times and by_moment.ngroups == np.unique(times[0]).size > 2:  # one instrument, which may be climbing
         hours = np.ptp(times[0]) / np.timedelta64(1, "h")
         is_profile |= high - low > max(_WEATHER / 2, _FASTEST_CHANGE * hours)
     is_station = by_place.size().median() > 2 and swing.median() < _WEATHER
-    if is_profile or not (middle > _NEAR_SEA_LEVEL or is_station or _suits_ground(columns, hpa, known)):
+    suits_ground = _suits_ground(columns, hpa, known)
+    if is_profile or not (middle > _NEAR_SEA_LEVEL or is_station or suits_ground):
         return False
-    note(
+    guess = (
         f"{columns.listing([column])} is taken for a barometer's reading; if it is the vertical position, "
-        f"give pressure={heading.text!r}."
+        f"give pressure={heading.text!r}"
     )
+    is_sure = at_once <= _SCATTER and (middle > _USUAL_AT_SEA_LEVEL or suits_ground)
+    # Only a plain name with units would be expected to place the rows.
+    if is_sure or heading.ranked_role[1] == QUALIFIED or not heading.units:
+        note(f"{guess}.")
+    else:
+        columns.notes.append(guess)
     return True
 
 

@@ -68,6 +68,39 @@ def test_a_bit_that_all_records_have_marks_none_unless_it_is_bad(opened):
         opened(TRACK | {"l2p_flags": ("time", [3, 3, 3], bits)})
 
 
+def linked(**attrs):
+    return TRACK | described(ancillary_variables="state") | {"state": ("time", [0, 1, 0], attrs)}
+
+
+@pytest.mark.parametrize("meanings", ["passed not_passed", "usable unusable", "use do_not_use", "ok discard"])
+def test_a_denied_good_word_is_bad(opened, meanings):
+    assert opened(linked(flag_values=[0, 1], flag_meanings=meanings))["good"].values.tolist() == [1, 0, 1]
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"flag_values": [0, 1], "flag_meanings": "upright tilted"}, {"long_name": "quality flag"}]
+)
+def test_a_tied_flag_without_a_verdict_is_kept_with_a_warning(opened, attrs):
+    with pytest.warns(GeodaWarning, match="'state'.*only kept"):
+        assert opened(linked(**attrs))["state"][1] == 1
+
+
+def test_flags_that_only_describe_a_record_pass(opened):
+    assert opened(linked(flag_values=[0, 1], flag_meanings="argos iridium", long_name="source"))["good"].all()
+    bits = {"flag_masks": [1, 2], "flag_meanings": "daytime ascending"}
+    assert opened(TRACK | {"temp_flags": ("time", [0, 1, 2], bits)})["good"].all()
+
+
+@pytest.mark.parametrize(
+    ("units", "stored", "expected"),
+    [("degrees W", 20, -20), ("degW", 20, -20), ("degrees W", -20, -20), ("DEGREES", 20, 20)],
+)
+def test_units_that_say_west(opened, units, stored, expected):
+    assert (
+        opened(TRACK | {"lon": ("time", [float(stored)] * 3, {"units": units})})["longitude"][0] == expected
+    )
+
+
 def test_tied_bits_without_a_verdict_are_kept_with_a_warning(opened):
     bits = {"flag_masks": [1, 2], "flag_meanings": "low_battery door_open"}
     with pytest.warns(GeodaWarning, match="'state'.*only kept"):
@@ -102,6 +135,9 @@ def test_the_default_fill_of_each_type_is_missing(opened, kind):
     "attrs",
     [
         {"inlet_latitude": "41.25", "inlet_longitude": "-124.5", "station_latitude": 41.3},
+        {"LATITUDE.INSTRUMENT": 41.25, "LONGITUDE.INSTRUMENT": -124.5},
+        {"gps_lat_deg_north": 41.25, "gps_lon_deg_west": 124.5},
+        {"latitude_of_station": "41.25 degrees_north", "longitude_of_station": "124.5 degrees_west"},
         {"site_lat": 41.25, "site_lon": -124.5},
         {"StationLatitude": "41.25 N", "StationLongitude": "124.5 W"},
         {"ebas_station_latitude": 41.25, "ebas_station_longitude": -124.5},

@@ -109,15 +109,50 @@ def test_hemispheres_and_minutes_in_cells(read, names, cells, expected):
     assert_allclose(read(f"lat;{names};t\n1;{cells[0]};5\n1;{cells[1]};6\n")["longitude"], expected)
 
 
-@pytest.mark.parametrize(
-    ("first", "second"), [("start_lat", "end_lat"), ("lat", "Latitude"), ("Site Latitude", "pixel_lat")]
-)
+@pytest.mark.parametrize(("first", "second"), [("start_lat", "end_lat"), ("Site Latitude", "pixel_lat")])
 def test_two_positions_need_a_choice(read, first, second):
     text = f"{first},{second},lon,t\n10,20,30,1\n"
     with pytest.raises(InputError, match=r"could each be the latitude.*latitude="):
         read(text)
     assert position(read(text, latitude=second)) == (20, 30)
     assert position(read(text.replace("20", "10"))) == (10, 30)
+
+
+@pytest.mark.parametrize(("first", "second"), [("lat", "Latitude"), ("obs_lat", "station_lat")])
+def test_the_more_usual_of_two_positions_is_taken_with_a_warning(read, first, second):
+    text = f"{first},{second},lon,t\n10,20,30,1\n"
+    with pytest.warns(GeodaWarning, match=r"could each be the latitude.*latitude="):
+        found = read(text)
+    assert (*position(found), found[first].item()) == (20, 30, 10)
+    assert position(read(text, latitude=first)) == (10, 30)
+    assert position(read(text.replace("20", "10"))) == (10, 30)
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("lat_dd,lon_dd,lat_dms,lon_dms", "48,11,480000,110000"),
+        ("verbatimLatitude,decimalLatitude,decimalLongitude", "4800,48,11"),
+        ("lat,lat_min,lat_max,lon,lon_min,lon_max", "48,47,49,11,10,12"),
+        ("lat,lon,Relative Wind Direction,alongshore_dir", "48,11,S,W"),
+        ("lat,lon_v", "48,11"),
+        ("dec_lat_va,dec_long_va", "48,11"),
+    ],
+)
+def test_columns_that_resemble_a_position_do_not_move_it(read, names, cells):
+    assert position(read(f"{names},t\n{cells},1\n")) == (48, 11)
+
+
+@pytest.mark.parametrize("other", ["sensor_height", "air_pressure (hPa)"])
+def test_the_plain_name_gives_the_vertical(read, other):
+    assert read(f"lat,lon,{other},depth,t\n1,2,850,5,3\n")["depth"].item() == 5
+
+
+def test_two_qualified_verticals_are_both_left(read):
+    text = "lat,lon,obs_depth,sensor_depth,t\n1,2,5,7,3\n"
+    with pytest.warns(GeodaWarning, match="depth="):
+        assert "depth" not in read(text).variables
+    assert read(text, depth="obs_depth")["depth"].item() == 5
 
 
 def test_columns_about_the_position_are_not_it(read):
@@ -152,6 +187,10 @@ def test_heights_by_their_words(read, name, role, value):
             "Date Local,Time Local,Date GMT,Time GMT,Date of Last Change",
             "2021-07-09,23:30,2021-07-10,06:30,2022-01-01",
         ),
+        ("date,collection_time", "2021-07-10 06:30,2021-08-01 09:00"),
+        ("year,month,day,hour,minute,collection_date", "2021,7,10,6,30,2021-08-01"),
+        ("Epoch Time", "1625898600"),
+        ("serial,GPS fix time", "1500000000,1625898600000"),
         ("acq_date,acq_time", "2021-07-10,630"),
         ("Date(dd:mm:yyyy),Time(hh:mm:ss),Last_Date_Processed", "10:07:2021,06:30:00,14:07:2021"),
         ("DATE (MM/DD/YYYY),MST", "07/09/2021,23:30"),
@@ -177,9 +216,7 @@ def test_an_unnamed_clock_is_not_passed_over(read):
     ("rows", "is_vertical"),
     [
         ("1,2,,1009.4,3\n5,6,,1021.7,3\n7,8,,MM,3", False),  # buoys
-        ("1,2,,1001.2,3\n1,2,,1009.7,3", False),  # one of them, without its times
         ("1,2,1600,838.2,3\n5,6,2900,714.9,3", False),  # mountain stations
-        ("1,2,,771.2,3\n1,2,,772.9,3\n1,2,,770.4,3", False),  # one of them, over time
         ("1,2,,1003.1,3\n1,2,,981.6,3\n1,2,,955.2,3", True),  # a tethered balloon
         ("1,2,,1000,3\n5,6,,1000,3", True),  # a standard level
         ("1,2,,987.3,3\n5,6,,231.8,3", True),  # aircraft
@@ -191,6 +228,22 @@ def test_a_barometer_is_no_vertical_position(read, rows, is_vertical):
     assert ("pressure" in found.variables, "pressure_column" in found) == (is_vertical, not is_vertical)
     assert found["good"].all()
     assert "pressure" in read(text, pressure="pressure (hPa)").variables
+
+
+@pytest.mark.parametrize("readings", [(1001.2, 1009.7), (771.2, 772.9, 770.4), (1000, 990, 978)])
+def test_a_doubtful_barometer_is_announced(read, readings):
+    text = "lat,lon,pressure (hPa),t\n" + "".join(f"1,2,{hpa},3\n" for hpa in readings)
+    with pytest.warns(GeodaWarning, match=r"barometer.*pressure='pressure \(hPa\)'"):
+        found = read(text)
+    assert "pressure" not in found.variables
+    assert_array_equal(found["pressure_column"], readings)
+    assert found["good"].all()
+    assert_array_equal(read(text, pressure="pressure (hPa)")["pressure"], readings)
+
+
+def test_pressures_at_one_moment_are_a_profile(read):
+    rows = "".join(f"1,2,2020-01-01 06:00,{hpa},3\n" for hpa in (1001.5, 996.2, 990.9))
+    assert "pressure" in read("lat,lon,time,pressure (hPa),t\n" + rows).variables
 
 
 def test_a_quick_fall_of_pressure_is_an_ascent(read):

@@ -35,6 +35,32 @@ def test_a_position_in_the_title_lines(read, above):
     assert found["time"].values[0] == np.datetime64("2020-03-01T06")
 
 
+@pytest.mark.parametrize(
+    "above",
+    [
+        "# latitude: 47 30 S\n# longitude: 8 15 00 W",
+        "# latitude: -47:30:00\n# longitude: -8:15",
+        "# latitude: S 47.5\n# longitude: W8.25",
+        "# latitude: -4.75e1\n# longitude: \u22128.25",
+        "# latitude: 47.5 (S)\n# longitude: 8.25 (west)",
+        "# latitude: 47.5 degrees_south\n# longitude: 8.25 degrees West",
+        "Latitude,47.5,S\nLongitude,8.25,W",
+        "Lat -47.5 Lon -8.25\nTimes are UTC, not local time",
+    ],
+)
+def test_a_title_line_keeps_its_minutes_and_hemisphere(read, above):
+    found = read(f"{above}\n{ROWS}")
+    assert first(found, "latitude", "longitude", "time") == [-47.5, -8.25, np.datetime64("2020-03-01T06")]
+
+
+def test_a_typical_year_states_its_place_and_zone_without_names(read):
+    text = '123456,"HILL, EAST",CO,-7.0,39.5,-105.25,1650\nDate (MM/DD/YYYY),Time (HH:MM),t\n'
+    with pytest.warns(GeodaWarning, match="no value"):
+        found = read(text + "01/02/1990,23:00,3.5\n01/02/1990,24:00,-9900\n")
+    assert first(found, "latitude", "longitude", "elevation") == [39.5, -105.25, 1650]
+    assert list(found["time"].values) == [np.datetime64("1990-01-03T06"), np.datetime64("1990-01-03T07")]
+
+
 def test_the_station_s_zone(read):
     above = "latitude,longitude,utc_offset_seconds,timezone\n47.5,8.25,7200,Europe/Zurich\n\n"
     assert read(above + ROWS)["time"].values[0] == np.datetime64("2020-03-01T04")
