@@ -31,13 +31,17 @@ _MISSING = re.compile(
     r"\s*[:=][\s,;]*(-\d+\.?\d*|9{2,}\.?9*)[\s,;]*$",
     re.IGNORECASE,
 )
-# A name, then a number with its unit or compass mark: "Latitude (deg): 48.1 N" or "Elevation,520".
+_DIVIDER = r"(?i:[ °'’′\"”″]|(?:decimal|deg(?:ree)?s?|min(?:ute)?s?|sec(?:ond)?s?)(?![a-z])[._]?)"
+# A name, a number with any minutes and seconds, and a unit or compass mark: "Lat (deg): 48 06 N", "Elev,520".
 _FACT = re.compile(
     r"([^\W\d][^\d:=,;\t\"(]*?(?:\([^()]*\))?)[\s\"]*[:=,;\t ][\s\":=,;]*"
-    r"((?:[NSEW] ?)?[-+]?\d+(?:(?:[ :]\d\d?\b){1,2})?(?:[.,]\d+(?:[eE][-+]?\d+)?)?(?:°[\d.'’′\"”″ ]*)?)"
-    r"(?: ?deg(?:ree)?s?_?)?"
-    r"(?:(?:[\s\",;(]+(?=(?i:[nsew]|north|south|east|west)\b)| ?)"
+    rf"((?:[NSEW] ?)?[-+]?\d+(?:(?:[-:d]|{_DIVIDER}+)\d\d?(?!\d)){{0,2}}"
+    rf"(?:[.,]\d+(?:[eE][-+]?\d+)?)?){_DIVIDER}*"
+    r"(?:(?:[\s\",;(]+(?=(?i:[nsewm]|north|south|east|west|ft|feet)\b))?"
     r"(?!(?i:l[ao][tn]))([^\W\d]{1,6})\b(?! ?[:=(]))?"
+)
+_WEST_POSITIVE = re.compile(
+    r"(?i)(?!.*(east|negative)).*\blongitude.*(west\w* (is |are )?positive|positive (to the |for )?west)"
 )
 # NREL's typical meteorological years start with a station's number, name, state and these, all unnamed.
 _TMY3_NAMES = ("timezone", "latitude", "longitude", "elevation")
@@ -58,6 +62,9 @@ def read_with_preamble(text: str, options: Options) -> Table:
             note(f"The lines above the header give the {heading.role} as {cell}.")
             table = table.with_column(heading.text, cell)
     above = [line[:LONGEST_CELL] for line in lines[: header.start]]
+    if any(map(_WEST_POSITIVE.match, above)):
+        west = [replace(h, note=f"{h.note} +W") if h.role == "longitude" else h for h in table.headings]
+        table = replace(table, headings=west)
     found = [*map(_ZONE.match, above), *map(_ZONE_IN_PROSE.search, above)]
     if facts or options.fixed():  # a single station's export is often in its own time
         found += map(_LOCAL_IN_PROSE.search, above)
@@ -99,7 +106,8 @@ def _facts(lines: list[str]) -> list[tuple[Heading, str]]:
     facts: dict[str, tuple[Heading, str]] = {}
     stated = (fact for line in lines for fact in _FACT.findall(line[:LONGEST_CELL].translate(TYPOGRAPHY)))
     for name, number, mark in stated:
-        heading, cell = Heading.parse(re.sub(r",? ISO \d+", "", name)), f"{number.strip()} {mark}".strip()
+        heading = Heading.parse(re.sub(r",? ISO \d+", "", name))
+        cell = re.sub(rf"(?<=\d)(?:[-:d]|{_DIVIDER}+)", " ", f"{number} {mark}".strip())
         if (role := heading.role) in AXES:
             if role in facts and not math.isclose(
                 *(parse_angle(c, AXES[role]) for c in (cell, facts[role][1]))

@@ -44,6 +44,9 @@ def test_a_position_in_the_title_lines(read, above):
         "# latitude: -4.75e1\n# longitude: \u22128.25",
         "# latitude: 47.5 (S)\n# longitude: 8.25 (west)",
         "# latitude: 47.5 degrees_south\n# longitude: 8.25 degrees West",
+        "Latitude: 47 deg 30 min S\nLongitude: 8d15W",
+        "Latitude: 47-30-00 S\nLongitude: 8° 15' 0\" W",
+        "Latitude: 47.5 ° S\nLongitude: 8.25 decimal degrees west",
         "Latitude,47.5,S\nLongitude,8.25,W",
         "Lat -47.5 Lon -8.25\nTimes are UTC, not local time",
     ],
@@ -51,6 +54,18 @@ def test_a_position_in_the_title_lines(read, above):
 def test_a_title_line_keeps_its_minutes_and_hemisphere(read, above):
     found = read(f"{above}\n{ROWS}")
     assert first(found, "latitude", "longitude", "time") == [-47.5, -8.25, np.datetime64("2020-03-01T06")]
+
+
+def test_an_elevation_s_unit_may_have_its_own_cell(read):
+    found = read("Latitude,47.5\nLongitude,8.25\nElevation,1000,ft\n" + ROWS)
+    assert found["elevation"].values[0] == pytest.approx(304.8)
+
+
+@pytest.mark.parametrize(
+    ("title", "sign"), [("Longitudes are positive west", -1), ("Longitude: east positive west negative", 1)]
+)
+def test_a_title_line_may_say_how_longitudes_count(read, title, sign):
+    assert read(f"{title}\nlat,lon (degrees),t\n1,2,3\n")["longitude"].item() == 2 * sign
 
 
 def test_a_typical_year_states_its_place_and_zone_without_names(read):
