@@ -173,7 +173,8 @@ class Ancillaries:
                     "pressure stands in. If it is not the lowest level, name its pressure with pressure=."
                 )
         where = "at the surface" if _is_at_surface(self.field) else f"on the levels of {self.field.name!r}"
-        lack = Lacking(f"the state needs a variable {where} with the standard_name {kind!r}")
+        advice = f". {axis.advice}" if kind == "air_pressure" and axis and axis.advice else ""
+        lack = Lacking(f"the state needs a variable {where} with the standard_name {kind!r}{advice}")
         if kind in self._sought:
             raise lack
         self._sought.add(kind)

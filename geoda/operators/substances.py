@@ -96,7 +96,7 @@ def _air(amount: _Amount, beside: Ancillaries) -> Value:
         try:
             density = beside.find("air_density")
         except Lacking:
-            raise Lacking(f"{lack}, or one with 'air_density'") from None
+            raise Lacking(f"{str(lack).rstrip('.')}. One with 'air_density' would serve too") from None
     else:
         # A state without humidity is taken to have none, and a fraction that names no air to neglect it.
         with suppress(Lacking):

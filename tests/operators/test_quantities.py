@@ -541,3 +541,10 @@ def test_angles_that_do_not_go_round_are_plain_numbers(long_name):
 def test_special_values_do_not_make_a_measurement_a_class(attrs, expected):
     state = along("lat", 1.0, 5.0, **attrs)
     assert geoda.observe(state, part_way(0.25, attrs["units"])).item() == pytest.approx(expected)
+
+
+def test_wrfs_own_names_say_what_a_thermometer_lacks(real_data):
+    state = xr.load_dataset(next(real_data.glob("grids/WRFOUT_*"))).drop_vars(["P", "PH"])
+    place = {"latitude": float(state.XLAT[0, 6, 7]), "longitude": float(state.XLONG[0, 6, 7])}
+    with pytest.raises(InputError, match="lacks 'P'"):
+        read(state, "T", "degC", level_index=3, **place)

@@ -173,10 +173,12 @@ def test_mass_and_mole_fractions_differ_by_the_molar_masses():
     state = cases.hybrid_state()
     obs = cases.retrievals(state, 5)
     by_mass = state.assign(ch4=(state.ch4 * 16.043 / 28.9644).assign_attrs(units="kg kg-1"))
+    assert_allclose(geoda.observe(by_mass, obs), geoda.observe(state, obs), rtol=1e-13)
+    nameless, unlabelled = by_mass.rename(ch4="tracer"), obs.assign(variable="tracer")
     with pytest.raises(InputError, match="molar_mass="):
-        geoda.observe(by_mass, obs)
-    labelled = obs.assign(value=obs.value.assign_attrs(molar_mass=16.043))
-    assert_allclose(geoda.observe(by_mass, labelled), geoda.observe(state, obs), rtol=1e-13)
+        geoda.observe(nameless, unlabelled)
+    labelled = unlabelled.assign(value=unlabelled.value.assign_attrs(molar_mass=16.043))
+    assert_allclose(geoda.observe(nameless, labelled), geoda.observe(state, obs), rtol=1e-13)
     by_mass.ch4.attrs |= {"units": "1", "standard_name": "mass_fraction_of_methane_in_air"}
     assert_allclose(geoda.observe(by_mass, obs), geoda.observe(state, obs), rtol=1e-13)
     scaled = by_mass.assign(ch4=(1e9 * by_mass.ch4).assign_attrs(by_mass.ch4.attrs, units="1e-9"))
