@@ -81,10 +81,10 @@ def file_kind(path: PathLike) -> FileKind:
         is_store = any((path / marker).exists() for marker in ("zarr.json", ".zgroup", ".zmetadata"))
         return "zarr" if is_store else "unknown"
     with _open(path) as file:
-        head = file.read(4096)
+        head, rest = file.read(4096), file.read(2**16)
         if head.startswith(_CLASSIC) or _hdf5_start(file) is not None:
             return "netcdf"
-    if _GRIB.search(head):  # bulletins put a header before the first message
+    if _GRIB.search(head + rest):  # bulletins put a header before the first message
         return "grib"
     if _BUFR.search(head):
         return "bufr"

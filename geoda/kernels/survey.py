@@ -14,6 +14,7 @@ from geoda.kernels.compiled import kernel
 _FAR = 50.0  # in what the other members differ by
 _FAR_IF_INTERMITTENT = 5e5  # Rain or graupel may well be in a few members only.
 _FAR_AMONG_FEW = 1e4  # Two or three members tell little of how much members differ.
+_ABSURD = 1e12
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Survey:
         if members < 2 or not count[0]:
             return np.empty(0, int)
         size = np.maximum(highest, -lowest)
+        # Beside such a member, the anomalies of the others are only the rounding of the mean.
+        if (absurd := (size > _ABSURD) & (size > _ABSURD * np.sort(size)[(members - 1) // 2])).any():
+            return np.flatnonzero(absurd)
         if members < 4:
             return np.flatnonzero((size > _FAR_AMONG_FEW * size.min()) & (size.min() > 0))
         mean, low, high = total / count, np.median(lowest), np.median(highest)

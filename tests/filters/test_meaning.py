@@ -132,6 +132,7 @@ def test_an_output_without_members_has_the_commonest_class_and_the_mean_directio
 
 DAMAGE = {
     "blown up": lambda member: member * 1e7,
+    "beyond the digits of the others": lambda member: member * 0 - 1e30,
     "one cell": lambda member: np.where(member == member[-1, -1], 1e6, member),
     "zeros": lambda member: member * 0,
     "other units": lambda member: member - 273.15,
