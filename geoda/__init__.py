@@ -11,13 +11,12 @@ if TYPE_CHECKING:
     from geoda.analysis import assimilate, optimal_interpolation
     from geoda.cycling.opening import open_run
     from geoda.cycling.running import Run, run
-    from geoda.filters.error_correlation import ErrorCorrelation
-    from geoda.filters.inflation import Inflation
-    from geoda.filters.localization import GaspariCohn
-    from geoda.filters.perturbation import perturb
-    from geoda.grid.annotations import annotate
     from geoda.io.observations import open_observations
     from geoda.io.states.ensembles import open_ensemble
+    from geoda.methods.inflation import Inflation
+    from geoda.methods.localization import GaspariCohn
+    from geoda.methods.observation_errors import ErrorCorrelation
+    from geoda.methods.perturbation import perturb
     from geoda.observation_impact import Impact, impact
     from geoda.observations.constructors import column_observations, point_observations
     from geoda.observations.profiles import profile_observations
@@ -25,20 +24,21 @@ if TYPE_CHECKING:
     from geoda.operators.observe import observe
     from geoda.report.page import write_report
     from geoda.result import Result
+    from geoda.state.annotations import annotate
     from geoda.tuning.result import Tuning
     from geoda.tuning.tuner import tune
 
 # Imported on first use, so that `geoda --help` does not wait for xarray and numba.
 _HOMES = {
-    "ErrorCorrelation": "filters.error_correlation",
-    "GaspariCohn": "filters.localization",
+    "ErrorCorrelation": "methods.observation_errors",
+    "GaspariCohn": "methods.localization",
     "Impact": "observation_impact",
-    "Inflation": "filters.inflation",
+    "Inflation": "methods.inflation",
     "Result": "result",
     "Run": "cycling.running",
     "Status": "observations.status",
     "Tuning": "tuning.result",
-    "annotate": "grid.annotations",
+    "annotate": "state.annotations",
     "assimilate": "analysis",
     "column_observations": "observations.constructors",
     "impact": "observation_impact",
@@ -47,7 +47,7 @@ _HOMES = {
     "open_observations": "io.observations",
     "open_run": "cycling.opening",
     "optimal_interpolation": "analysis",
-    "perturb": "filters.perturbation",
+    "perturb": "methods.perturbation",
     "point_observations": "observations.constructors",
     "profile_observations": "observations.profiles",
     "run": "cycling.running",

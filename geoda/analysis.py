@@ -1,4 +1,7 @@
-"""One analysis, of an ensemble or of a single state."""
+"""One analysis, of an ensemble or of a single state. `analyse` has its five stages.
+
+The equations of each method are in its file in `geoda/methods/`, such as `letkf.py`.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -6,25 +9,42 @@ from typing import Any
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.filters import notices
-from geoda.filters.amounts import Deviations
-from geoda.filters.error_correlation import ErrorCorrelation
-from geoda.filters.inflation import Inflation
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.outcome import Outcome
-from geoda.filters.passes import analyse
-from geoda.filters.problem import Problem
-from geoda.filters.screening import status_before_sampling
-from geoda.filters.sets import with_errors_times
-from geoda.filters.settings import METHODS, SINGLE_STATE, Settings
-from geoda.filters.variables import without_only_member
-from geoda.grid.annotations import as_dataset
-from geoda.grid.default_fill import mask_default_fill
+from geoda.methods.amounts import Deviations
+from geoda.methods.choice import SINGLE_STATE, checked_method
+from geoda.methods.inflation import Inflation
+from geoda.methods.local import Transform
+from geoda.methods.localization import GaspariCohn
+from geoda.methods.observation_errors import ErrorCorrelation
 from geoda.operators.functions import Functions
 from geoda.result import Result
-from geoda.result.computation import Computation, Provenance
+from geoda.result.computation import Computation
+from geoda.stages import notices
+from geoda.stages.feedback import observe_analysis
+from geoda.stages.observing import observe_prior
+from geoda.stages.problem import Problem
+from geoda.stages.screening import screen
+from geoda.stages.settings import Settings
+from geoda.stages.tiled import TiledProblem
+from geoda.stages.updating import prepare, update
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def analyse(problem: Problem) -> Result:
+    """Run the stages, or for a lazy prior build the graph that will.
+
+    `tune` and `impact` run the first two as well, and then put the method to a use of their own.
+    """
+    notices.warn_of(notices.from_coordinates(problem))
+    tiled = TiledProblem.of(problem)
+
+    observed = observe_prior(tiled)  # 1. H(x) of every member
+    screened = screen(tiled, observed)  # 2. a status for every observation, and Y and d of those that pass
+    prepared = prepare(tiled, screened)  # 3. what the method needs all observations for, if anything
+    updated = update(tiled, screened, prepared)  # 4. the method's solver, domain by domain
+    analysed = observe_analysis(tiled, screened, prepared, updated)  # 5. H(x) again, for the feedback
+
+    return Result(Computation.of(problem, analysed))
 
 
 def assimilate(
@@ -32,7 +52,7 @@ def assimilate(
     observations: xr.Dataset | Iterable[xr.Dataset],
     *,
     localization: GaspariCohn | Mapping[str, GaspariCohn | None] | None,
-    method: str = "letkf",
+    method: str | Transform = "letkf",
     variables: str | Iterable[str] | None = None,
     inflation: float | Inflation | None = None,
     outlier: float | None = 5.0,
@@ -64,6 +84,9 @@ def assimilate(
     method
         ``"letkf"`` (square root), ``"denkf"`` (half the gain for the anomalies) or ``"lenkf"`` (perturbed
         observations), each solved locally; or ``"enkf"``: perturbed observations with a Schur product.
+        Or a local filter of your own: ``function(simulated, value, error, weight)`` gets H(x) as
+        (observation, member) with the observations' values, errors and tapers, and returns the matrix T
+        (member, member) for which the analysis there is ``members @ T``.
     variables
         What to update. None: every floating-point field with members, except those that only define a
         coordinate, such as a pressure field.
@@ -98,9 +121,28 @@ def assimilate(
     background_error, correlation, static_weight
         A static covariance as in `optimal_interpolation`, and its share in a hybrid (default 0.5).
     """
-    if method not in METHODS:
-        raise InputError(f"method= must be one of {', '.join(map(repr, METHODS))}; found {method!r}.")
-    return _analyse(**locals())
+    settings = Settings(
+        method=checked_method(method),
+        localization=localization,
+        variables=variables,
+        inflation=inflation,
+        outlier=outlier,
+        window=window,
+        seed=seed,
+        huber=huber,
+        operators=operators,
+        affects=affects,
+        error_factor=error_factor,
+        error_correlation=error_correlation,
+        bounds=bounds,
+        log_space=log_space,
+        rotate=rotate,
+        maps=maps,
+        background_error=background_error,
+        correlation=correlation,
+        static_weight=static_weight,
+    )
+    return analyse(Problem.pose(prior, observations, settings))
 
 
 def optimal_interpolation(
@@ -149,7 +191,6 @@ def optimal_interpolation(
     variables, outlier, window, huber, operators, error_factor, error_correlation, bounds, log_space
         As for `assimilate`.
     """
-    given: dict[str, Any] = dict(locals())
     if ensemble is None and (localization is not None or inflation is not None):
         raise InputError(
             "localization= and inflation= apply to ensemble=. Without one, correlation= sets how far an "
@@ -157,24 +198,24 @@ def optimal_interpolation(
         )
     if isinstance(inflation, Inflation):
         raise InputError("A fixed ensemble is not updated, so its inflation= is a plain covariance factor.")
-    return _analyse(given.pop("background"), **given, method=SINGLE_STATE)
-
-
-def _analyse(
-    prior: xr.Dataset | xr.DataArray, observations: xr.Dataset | Iterable[xr.Dataset], **keywords: Any
-) -> Result:
-    settings = Settings.checked(**keywords)
-    given = mask_default_fill(as_dataset(prior))
-    state = without_only_member(given) if settings.method == SINGLE_STATE else given
-    problem = Problem.pose(state, with_errors_times(settings.error_factor, observations), settings)
-    statuses = {
-        each.observations.name: status_before_sampling(each, settings, problem.recipe)
-        for each in problem.sets
-    }
-    notices.warn_of(notices.from_coordinates(problem, list(statuses.values())))
-    analysed = analyse(problem, statuses)
-    if isinstance(analysed.outcome, Outcome):
-        notices.warn_of(analysed.outcome.warnings)
-    if state is not given:
-        analysed = analysed.shaped_like(given)
-    return Result(Computation(given, analysed, Provenance.of(problem, given)))
+    settings = Settings(
+        method=SINGLE_STATE,
+        background_error=background_error,
+        correlation=correlation,
+        analysis_error=analysis_error,
+        maps=maps,
+        ensemble=ensemble,
+        localization=localization,
+        inflation=inflation,
+        static_weight=static_weight,
+        variables=variables,
+        outlier=outlier,
+        window=window,
+        huber=huber,
+        operators=operators,
+        error_factor=error_factor,
+        error_correlation=error_correlation,
+        bounds=bounds,
+        log_space=log_space,
+    )
+    return analyse(Problem.pose(background, observations, settings))

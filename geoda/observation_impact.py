@@ -9,16 +9,16 @@ import xarray as xr
 from geoda.diagnostics.comparison import at_the_analysis, error_weights, of_forecasts, sensitivity
 from geoda.diagnostics.verifying import Aligned
 from geoda.errors import InputError, listing, warn
-from geoda.filters.amounts import Amounts, by_variable
-from geoda.filters.attribution import attributed
-from geoda.filters.inflation import Inflation
-from geoda.filters.problem import Problem
-from geoda.filters.settings import SINGLE_STATE
-from geoda.grid.annotations import as_dataset
-from geoda.grid.default_fill import mask_default_fill
-from geoda.grid.model import Field
+from geoda.methods.amounts import Amounts, by_variable
+from geoda.methods.inflation import Inflation
+from geoda.methods.local import LocalFilter, OwnFilter
 from geoda.observations.status import Status
 from geoda.result import Result, computation_of
+from geoda.stages.attribution import attributed
+from geoda.stages.problem import Problem
+from geoda.state.annotations import as_dataset
+from geoda.state.default_fill import mask_default_fill
+from geoda.state.model import Field
 
 State = xr.Dataset | xr.DataArray
 
@@ -67,14 +67,17 @@ def impact(
         )
     problem, verifying = _posed(result), mask_default_fill(as_dataset(verifying))
     scales, result = _scales(weights, _verified(problem, verifying), problem.prior), result.persist()
-    exact = forecast is None and problem.recipe.transform is not None and not problem.settings.log_space
+    is_kalman = isinstance(problem.method, LocalFilter) and not isinstance(problem.method, OwnFilter)
+    exact = forecast is None and is_kalman and not problem.settings.log_space
     weighted, errors = {}, np.zeros(2)
     for field in (field for field in problem.updated if field.name in scales):
         truth = Aligned.of("verifying", verifying, field, problem.prior)
         if forecast is None or prior_forecast is None:
             carrier = (problem.state if exact else result.analysis).variables[field.name]
             own = at_the_analysis(computation_of(result).analysed.parts, carrier, problem, field, truth)
-            own = own._replace(members=own.members * np.sqrt(problem.recipe.inflation if exact else 1.0))
+            own = own._replace(
+                members=own.members * np.sqrt(problem.settings.uniform_inflation if exact else 1.0)
+            )
         else:
             before, after = (mask_default_fill(as_dataset(each)) for each in (prior_forecast, forecast))
             own = of_forecasts(before, after, problem, field, truth)
@@ -92,13 +95,15 @@ def _posed(result: Result) -> Problem:
     if not isinstance(result, Result):
         raise InputError(f"Expected the result of geoda.assimilate; found a {type(result).__name__}.")
     given = computation_of(result).provenance
-    if given.request.method == SINGLE_STATE or given.request.static_weight:
+    if given.request.single_state or given.request.static_weight:
         raise InputError(
             "The impact is traced through the updated ensemble, so it needs an analysis by assimilate "
             "without background_error=."
         )
     sets = [each.assign_attrs(name=name) for name, each in given.observations.items()]
-    return Problem.pose(given.prior, sets, given.request)
+    return Problem.pose(
+        given.prior, sets, replace(given.request, error_factor=1.0)
+    )  # The sets have the products.
 
 
 def _verified(problem: Problem, verifying: xr.Dataset) -> list[Field]:

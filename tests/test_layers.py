@@ -13,14 +13,16 @@ PACKAGE = Path(geoda.__file__).parent
 ROWS = [
     "_version",
     "errors",
-    "units directions",
+    "units directions checks",
     "kernels",
     "kalman",
-    "grid",
+    "state",
+    "engine",
     "observations",
     "operators",
     "prepare",
-    "filters",
+    "methods",
+    "stages",
     "io",
     "diagnostics",
     "result",
@@ -77,7 +79,7 @@ def test_every_part_imports_only_from_earlier_ones():
     ("source", "expected"),
     [
         ("import geoda.io.paths", ["io"]),
-        ("from geoda import filters", ["filters"]),
+        ("from geoda import methods", ["methods"]),
         ("from ..operators import observe", ["operators"]),
         ("def late():\n    from geoda.result import Result", ["result"]),
         ("from geoda import assimilate", ["geoda"]),
@@ -85,4 +87,4 @@ def test_every_part_imports_only_from_earlier_ones():
     ],
 )
 def test_every_spelling_of_an_import_is_seen(source, expected):
-    assert forbidden_imports("grid", source, "geoda.grid") == expected
+    assert forbidden_imports("state", source, "geoda.state") == expected

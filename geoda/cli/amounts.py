@@ -56,8 +56,8 @@ class TypedAmounts:
         return amounts.get(None, amounts)
 
     def _field(self, stored: _Stored, variable: str | None) -> Any:
-        from geoda.grid.layout import describe
         from geoda.io.states.ensembles import open_state
+        from geoda.state.layout import describe
 
         held = open_state(stored.path)
         fields = list(describe(held).fields or held.data_vars)
@@ -77,7 +77,7 @@ class TypedAmounts:
 def _adapted(diagnostics: "xr.Dataset") -> dict[str, "xr.DataArray"]:
     """The factors that an analysis with adaptive inflation left for the next."""
     from geoda.diagnostics.datasets import next_factors
-    from geoda.grid.layout import describe
+    from geoda.state.layout import describe
 
     fields = describe(diagnostics).fields
     names = [name.removesuffix("_inflation") for name in fields if name.endswith("_inflation")]

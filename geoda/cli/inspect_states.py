@@ -13,9 +13,9 @@ import xarray as xr
 from geoda.cli.inputs import remarks
 from geoda.cli.options import PRIOR
 from geoda.cli.wording import in_flags, wording
-from geoda.grid.layout import A_COORDINATE, Layout, describe
-from geoda.grid.model import Field
 from geoda.io.states.ensembles import open_state
+from geoda.state.layout import A_COORDINATE, Layout, describe
+from geoda.state.model import Field
 
 _LEVELS_NEED = "needs:  "
 # The most values that are read for the ranges: of one field, and of all.

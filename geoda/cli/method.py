@@ -23,7 +23,7 @@ class Method:
     """
 
     def __init__(self, options: Mapping[str, Any], typed: Mapping[str, Any], *, sets: int) -> None:
-        from geoda.filters.settings import METHODS, SINGLE_STATE
+        from geoda.methods.choice import METHODS, SINGLE_STATE
 
         given = FILTER.given(options) | STATIC.given(options)
         self._name = given.pop("method", None)
@@ -67,8 +67,8 @@ class Method:
 
     def choose(self, prior: "xr.Dataset", path: Path) -> Callable[..., "geoda.Result"]:
         """The library's function for this prior, if the flags suit it."""
-        from geoda.filters.settings import SINGLE_STATE
-        from geoda.grid.layout import describe
+        from geoda.methods.choice import SINGLE_STATE
+        from geoda.state.layout import describe
 
         member_dim, keywords = describe(prior).member_dim, self._keywords
         if member_dim is not None:
@@ -161,7 +161,7 @@ def _error_correlation(typed: dict[str, Any]) -> "geoda.ErrorCorrelation | None"
 
 
 def _set_names(sets: Sequence["xr.Dataset"]) -> list[str]:
-    from geoda.filters.sets import named_sets
+    from geoda.stages.problem import named_sets
 
     return [each.name for each in named_sets(sets)]
 

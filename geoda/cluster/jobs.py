@@ -18,8 +18,8 @@ from typing import Any
 import dask
 
 from geoda.cluster.workers import LOOPBACK, SMALLEST_WORKER_BYTES, WORKER_SETTINGS, size_in_bytes
+from geoda.engine.limits import readable_size
 from geoda.errors import GeodaError, InputError, suggestion
-from geoda.filters.limits import readable_size
 
 _SECONDS_UNTIL_RESUBMITTING = 15.0  # longer than a job takes to restart a worker that died
 _log = logging.getLogger("geoda")

@@ -16,9 +16,9 @@ import dask
 
 from geoda.cluster.jobs import Jobs
 from geoda.cluster.workers import LOOPBACK, SMALLEST_WORKER_BYTES, WORKER_SETTINGS, size_in_bytes, task_label
+from geoda.engine.limits import machine_memory, readable_size
+from geoda.engine.tiles import chunk_budget
 from geoda.errors import GeodaError, InputError
-from geoda.filters.limits import machine_memory, readable_size
-from geoda.grid.tiling.tiles import chunk_budget
 
 _CONNECT_SECONDS = 5
 # Ctrl-C reaches the workers too. This process stops them, and they need not each print a traceback.

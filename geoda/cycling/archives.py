@@ -9,10 +9,10 @@ from geoda.cycling import calendars, states
 from geoda.cycling.states import TIME
 from geoda.cycling.windows import Window, iso
 from geoda.errors import InputError
-from geoda.grid.layout import describe
-from geoda.grid.model import TimeAxis
-from geoda.grid.times import DateAxis
 from geoda.io.sources import source_files
+from geoda.state.layout import describe
+from geoda.state.model import TimeAxis
+from geoda.state.times import DateAxis
 
 
 def spans(archive: xr.Dataset, window: Window) -> bool:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from geoda.cycling.windows import Window
 from geoda.errors import InputError
-from geoda.grid.model import TimeAxis
-from geoda.grid.times import DateAxis
+from geoda.state.model import TimeAxis
+from geoda.state.times import DateAxis
 
 _DAY_SECONDS = 86400
 

@@ -24,11 +24,11 @@ from geoda.cycling.schema import Model
 from geoda.cycling.smoothing import LAGGED, only_since, write_smoothed
 from geoda.cycling.states import TIME, Snapshot
 from geoda.cycling.windows import Window
+from geoda.engine.tiles import fits_one_tile
 from geoda.errors import InputError
-from geoda.filters.inflation import Inflation
-from geoda.grid.layout import describe
-from geoda.grid.tiling.tiles import fits_one_tile
+from geoda.methods.inflation import Inflation
 from geoda.result import Result, computation_of
+from geoda.state.layout import describe
 
 _FACTORS, _PARAMETERS = "inflation.nc", "parameters.nc"
 

@@ -20,12 +20,12 @@ from geoda.cycling.program import WANTED, Program, Step
 from geoda.cycling.schema import Prior
 from geoda.cycling.states import Snapshot
 from geoda.cycling.windows import iso
+from geoda.engine.streaming import run_streams
 from geoda.errors import GeodaError, InputError
-from geoda.filters.variables import updated_fields
-from geoda.grid.layout import describe
 from geoda.io.restarts.copies import restart_files
 from geoda.io.states.ensembles import open_ensemble, open_state
-from geoda.io.writers.streaming import run_streams
+from geoda.methods.variables import updated_fields
+from geoda.state.layout import describe
 
 _INDEX = "restarts.json"
 _STOPPING_SECONDS = 15

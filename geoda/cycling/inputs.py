@@ -15,11 +15,11 @@ from geoda.cycling.config import under
 from geoda.cycling.schema import Prior
 from geoda.cycling.windows import Window, has_dates, has_year, instants, iso, located
 from geoda.errors import InputError, MissingFileError, warn
-from geoda.grid.annotations import annotate, as_dataset
-from geoda.grid.layout import describe
-from geoda.grid.model import TimeAxis
 from geoda.io.paths import expand_paths
 from geoda.io.states.ensembles import open_state
+from geoda.state.annotations import annotate, as_dataset
+from geoda.state.layout import describe
+from geoda.state.model import TimeAxis
 
 
 @dataclass

@@ -18,8 +18,8 @@ from geoda.cycling.journal import Done, Stopwatch, within
 from geoda.cycling.plan import Plan
 from geoda.cycling.records import write_cycle
 from geoda.cycling.windows import Window
+from geoda.engine.tiles import budget_within, fits_one_tile
 from geoda.errors import GeodaError
-from geoda.grid.tiling.tiles import budget_within, fits_one_tile
 
 _QUEUED_PER_WORKER = 3
 # NetCDF, dask's settings and Python's warning filters each belong to the whole process.

@@ -16,12 +16,12 @@ from geoda.cycling.states import TIME
 from geoda.cycling.statistics import statistics
 from geoda.cycling.stores import cycles_stored, store_of
 from geoda.errors import GeodaError, InputError, warn
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_state
 from geoda.io.states.state_files import open_file
 from geoda.io.writers.output import output_paths
 from geoda.io.writers.zarr_series import last_appended
 from geoda.observations.combine import concatenate
+from geoda.state.layout import describe
 
 Cycles = Mapping[Path, Record]
 

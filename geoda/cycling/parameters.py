@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.cycling.schema import NoiseTable, Parameter
 from geoda.errors import InputError
-from geoda.filters import checks
-from geoda.filters.variables import updated_fields
-from geoda.grid.layout import describe
+from geoda.methods.variables import updated_fields
+from geoda.state.layout import describe
 
 
 def require_usable(

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from geoda import models
+from geoda import checks, models
 from geoda.analysis import assimilate, optimal_interpolation
 from geoda.cycling import values
 from geoda.cycling.config import under
@@ -18,13 +18,12 @@ from geoda.cycling.schema import BY_SET, Config, Prior
 from geoda.cycling.sets import SetSource
 from geoda.cycling.windows import Window, windows_of
 from geoda.errors import InputError, warn
-from geoda.filters import checks
-from geoda.filters.error_correlation import ErrorCorrelation
-from geoda.filters.inflation import Inflation
-from geoda.filters.settings import METHODS, SINGLE_STATE
-from geoda.grid.layout import describe
+from geoda.methods.choice import METHODS, SINGLE_STATE, checked_method
+from geoda.methods.inflation import Inflation
+from geoda.methods.observation_errors import ErrorCorrelation
 from geoda.prepare import Preparation
 from geoda.result import Result
+from geoda.state.layout import describe
 
 
 @dataclass(frozen=True)
@@ -166,11 +165,14 @@ def _require_coherent(config: Config) -> None:
 def _keywords(config: Config, base: Path, sets: dict[str, SetSource]) -> dict[str, Any]:
     analysis = config.analysis
     given = analysis.given(without=("lag", "inflation", "ensemble"))
-    if given.get("method", SINGLE_STATE) not in (*METHODS, SINGLE_STATE):
-        raise InputError(
-            f"analysis.method must be one of {', '.join((*METHODS, SINGLE_STATE))}; found "
-            f"{given['method']!r}."
-        )
+    if (method := given.get("method", SINGLE_STATE)) not in (*METHODS, SINGLE_STATE):
+        if not callable(method) and ":" not in str(method):
+            raise InputError(
+                f"analysis.method must be one of {', '.join((*METHODS, SINGLE_STATE))}, or a function as "
+                f"'file.py:name'; found {method!r}."
+            )
+        with under("analysis"):
+            given["method"] = checked_method(values.function_named(method, base))
     with under("analysis"):
         given |= {key: values.taper(given[key]) for key in given.keys() & {"localization", "correlation"}}
         if analysis.error_correlation is not None:

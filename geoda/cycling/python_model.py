@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.cycling import states, values
 from geoda.cycling.forecast import Leg, broke_down, changed_units
 from geoda.cycling.schema import Model
 from geoda.cycling.states import TIME, Snapshot
 from geoda.errors import GeodaError, InputError, listing
-from geoda.filters import checks
-from geoda.grid.layout import describe
+from geoda.state.layout import describe
 
 _STATE = "state.nc"
 

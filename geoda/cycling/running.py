@@ -15,8 +15,8 @@ from geoda.cycling.offline import run_offline
 from geoda.cycling.plan import Plan
 from geoda.cycling.stores import Stores
 from geoda.cycling.windows import Window, advice_on_unfilled, has_dates
+from geoda.engine.streaming import Progress
 from geoda.errors import InputError, MissingFileError
-from geoda.io.writers.streaming import Progress
 from geoda.io.writers.zarr_writer import require_zarr
 
 _LISTED = 5

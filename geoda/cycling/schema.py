@@ -13,12 +13,12 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from geoda.analysis import assimilate, optimal_interpolation
 from geoda.cluster import Resources
-from geoda.filters.error_correlation import ErrorCorrelation
-from geoda.filters.inflation import Inflation
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.perturbation import perturb
 from geoda.io.observations import open_observations
 from geoda.io.states.ensembles import open_ensemble
+from geoda.methods.inflation import Inflation
+from geoda.methods.localization import GaspariCohn
+from geoda.methods.observation_errors import ErrorCorrelation
+from geoda.methods.perturbation import perturb
 from geoda.prepare import Preparation
 
 # Keywords of the analysis that a set of observations can give for itself.

@@ -13,9 +13,9 @@ from xarray.conventions import decode_cf_variable
 
 from geoda.cycling.states import TIME
 from geoda.errors import InputError
-from geoda.grid.layout import describe
 from geoda.io.netcdf_files import locked_netcdf
 from geoda.io.states.ensembles import open_state
+from geoda.state.layout import describe
 
 
 class Part(NamedTuple):

@@ -10,9 +10,9 @@ import xarray as xr
 
 from geoda.cycling.schema import Output
 from geoda.diagnostics.datasets import mean_and_spread
-from geoda.filters.inflation import Inflation, factor_varies
-from geoda.grid.layout import describe
 from geoda.io.writers.output import write_state
+from geoda.methods.inflation import Inflation, factor_varies
+from geoda.state.layout import describe
 
 LAGGED = "lagged.nc"
 

@@ -10,12 +10,12 @@ import xarray as xr
 
 from geoda._version import FORMAT_VERSION
 from geoda.errors import GeodaError, InputError
-from geoda.grid.annotations import annotate
-from geoda.grid.catalogue import PREFIX
-from geoda.grid.layout import describe
-from geoda.grid.model import TimeAxis
 from geoda.io.format_version import require_known_version
 from geoda.io.netcdf_files import load_netcdf
+from geoda.state.annotations import annotate
+from geoda.state.catalogue import PREFIX
+from geoda.state.layout import describe
+from geoda.state.model import TimeAxis
 
 TIME = "time"
 Snapshot = tuple[np.datetime64, xr.Dataset]  # the Dataset itself says nothing of time

@@ -13,12 +13,12 @@ import xarray as xr
 from geoda.cycling.schema import InflationTable, NoiseTable, TaperTable
 from geoda.cycling.windows import located
 from geoda.errors import InputError, MissingFileError
-from geoda.filters.draws import label_key
-from geoda.filters.inflation import Inflation
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.perturbation import perturb
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_state
+from geoda.methods.inflation import Inflation
+from geoda.methods.localization import GaspariCohn
+from geoda.methods.observation_errors import label_key
+from geoda.methods.perturbation import perturb
+from geoda.state.layout import describe
 
 
 def seed_for(seed: int | None, *purpose: object) -> int:

@@ -14,8 +14,8 @@ import pandas as pd
 
 from geoda.cycling.schema import Period
 from geoda.errors import InputError
-from geoda.filters.localization import seconds
-from geoda.filters.settings import instant, require_known_year
+from geoda.methods.localization import seconds
+from geoda.stages.settings import instant, require_known_year
 
 _PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
 _DATES = ("time", "start", "end")

@@ -9,14 +9,13 @@ import xarray as xr
 
 from geoda.diagnostics.verifying import TIMES, Aligned, shared_times, with_own_dims, without_land
 from geoda.errors import InputError
-from geoda.filters.amounts import Amounts
-from geoda.filters.moments import across_members
-from geoda.filters.problem import Problem
-from geoda.filters.tile_update import Part
-from geoda.filters.variables import OWN_MEMBERS
-from geoda.grid.layout import describe
-from geoda.grid.model import Field
-from geoda.operators.heights import member_mean
+from geoda.methods.amounts import Amounts
+from geoda.stages.problem import Problem
+from geoda.stages.tile_update import Part
+from geoda.state.blocks import OWN_MEMBERS
+from geoda.state.layout import describe
+from geoda.state.model import Field
+from geoda.state.moments import across_members, member_mean
 
 _PLACING = (TIMES, "geoda_prior_time")
 

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.filters.moments import mean_and_deviation
-from geoda.filters.tile_update import Part
-from geoda.filters.transforms import Direction
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field
+from geoda.methods.transforms import Direction
 from geoda.observations.status import flag_attributes, is_feedback
+from geoda.stages.tile_update import Part
+from geoda.state.layout import Layout
+from geoda.state.model import Field
+from geoda.state.moments import mean_and_deviation
 
 _LONG_NAMES = {
     "increment": "analysis mean minus prior mean",

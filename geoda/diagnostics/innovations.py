@@ -12,8 +12,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from geoda.diagnostics.feedback import Feedback, rms
-from geoda.filters.settings import SINGLE_STATE
 from geoda.kernels.sphere import unit_vectors
+from geoda.methods.choice import SINGLE_STATE
 from geoda.observations.status import Status
 from geoda.prepare.keys import fingerprints
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.diagnostics import grouping
 from geoda.diagnostics.feedback import Feedback, read_feedback
 from geoda.errors import InputError
-from geoda.filters import checks
 from geoda.observations.status import STATUS_NAMES, Status
 from geoda.prepare.settings import Duration
 

@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from geoda.errors import InputError
-from geoda.filters.amounts import on_grid_of
-from geoda.filters.variables import OWN_MEMBERS
-from geoda.grid.layout import describe
-from geoda.grid.model import Field, TimeAxis
 from geoda.kernels.sphere import unit_vectors
+from geoda.methods.amounts import on_grid_of
+from geoda.state.blocks import OWN_MEMBERS
+from geoda.state.layout import describe
+from geoda.state.model import Field, TimeAxis
 from geoda.units import conversion
 
 TIMES = "geoda_time"

@@ -15,7 +15,6 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, suggestion, warn
-from geoda.grid.distances import number_and_unit
 from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.paths import PathLike, Paths, expand_paths, file_kind, require_whole
 from geoda.io.readers import all_readers
@@ -26,6 +25,7 @@ from geoda.io.readers.tables.frames import FRAME_OPTIONS, frame_names, read_fram
 from geoda.observations.combine import concatenate
 from geoda.observations.metadata import IN_VALUE_UNITS, axes_attribute, labelled, set_units
 from geoda.observations.table import read_set
+from geoda.state.distances import number_and_unit
 from geoda.units import cf_spelling, conversion, convertible, error_scale
 
 Inputs: TypeAlias = Paths | pd.DataFrame | Sequence[PathLike | pd.DataFrame]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.default_fill import mask_default_fill, stored_fill
+from geoda.state.default_fill import mask_default_fill, stored_fill
 
 _DECODING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 

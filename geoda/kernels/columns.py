@@ -1,4 +1,8 @@
-"""The loop over columns: find the neighbours, taper them for each group of values, and solve."""
+"""The LETKF's own loop over columns: find the neighbours, taper them for each group of values, and solve.
+
+It does what the general loop of `scope` does, for one localization and independent errors. That lets it taper
+in vectors and sum standard levels once per column, which under a vertical taper is 1.7 times as fast.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,13 +12,13 @@ import numpy as np
 from geoda.kernels.algebra import round_up
 from geoda.kernels.batch import Batch
 from geoda.kernels.compiled import inner_kernel, kernel
+from geoda.kernels.domain import Domain, Places, Solver
 from geoda.kernels.letkf import Workspace, solve
+from geoda.kernels.local_problem import LocalProblem, pose
 from geoda.kernels.neighbours import BandIndex, band_keys, find_neighbours
-from geoda.kernels.problem import Problem, pose
 from geoda.kernels.strata import Strata, find_strata, same, sum_strata
 from geoda.kernels.table import Cutoffs, ObservationTable
 from geoda.kernels.taper import Positions, taper_horizontally, taper_in_time_and_height
-from geoda.kernels.update import Places, Solver, Tile
 
 _FEW_SHARING = 6  # With more values to a solve, a dense solver may be quicker than Lanczos on strata.
 
@@ -64,23 +68,23 @@ class Neighbourhood(NamedTuple):
         return Neighbourhood(np.empty(count, np.intp), np.empty((3, count)), positions)
 
 
-def letkf_solver(tile: Tile, table: ObservationTable, cutoffs: Cutoffs, counts: np.ndarray) -> Solver:
-    """The LETKF with one localization and independent errors. `counts` gets each column's neighbours.
+def letkf_solver(domain: Domain, table: ObservationTable, cutoffs: Cutoffs) -> Solver:
+    """The LETKF with one localization and independent errors.
 
-    A column's bits depend neither on the rest of the tile, nor on the order of the table, nor on rows
+    A column's bits depend neither on the rest of the domain, nor on the order of the table, nor on rows
     that are out of its reach.
     """
-    members = table.members(len(tile.in_use))
-    observations, places = SortedTable.of(table, cutoffs), tile.places(cutoffs)
+    members = table.members(len(domain.in_use))
+    observations, places = SortedTable.of(table, cutoffs), domain.places(cutoffs)
     near = Neighbourhood.allocate(observations)
-    problem = Problem.over(observations.anomalies, observations.innovation, observations.variance)
+    problem = LocalProblem.over(observations.anomalies, observations.innovation, observations.variance)
     strata = Strata.allocate(members, len(table), len(observations.positions.heights))
-    chosen, work = np.empty(tile.values, np.intp), Workspace.allocate(members, len(table))
+    chosen, work = np.empty(domain.values, np.intp), Workspace.allocate(members, len(table))
 
     def solver(batch: Batch, columns: slice) -> None:
-        state = (batch.x, batch.shifts, batch.varies, batch.changed, counts[columns], members)
+        state = (batch.x, batch.shifts, batch.varies, batch.changed, domain.counts[columns], members)
         analyse_columns(
-            *state, tile.points[columns], places(columns), observations, near, strata, problem, chosen, work
+            *state, domain.points[columns], places(columns), observations, near, strata, problem, chosen, work
         )
 
     return solver
@@ -99,7 +103,7 @@ def analyse_columns(
     table: SortedTable,
     near: Neighbourhood,
     strata: Strata,
-    problem: Problem,
+    problem: LocalProblem,
     chosen: np.ndarray,
     work: Workspace,
 ) -> None:

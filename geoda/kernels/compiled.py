@@ -98,7 +98,7 @@ class _NoCache(NullCache):
 @cache
 def _fingerprint(folder: Path) -> str:
     """Of a folder's sources, or of the zip archive that it lies in."""
-    sources = sorted(folder.glob("*.py")) or filter(Path.is_file, (folder, *folder.parents))
+    sources = sorted(folder.rglob("*.py")) or filter(Path.is_file, (folder, *folder.parents))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -46,9 +46,9 @@ class Errors(NamedTuple):
 
     @staticmethod
     def of(table: ObservationTable, models: Sequence[ErrorModel]) -> "Errors":
-        """From the extras `source`, `group` (from 1 in each set), `moment`, `layer` and `correlation`."""
-        source, own, layer = (table.extra(name).astype(np.intp) for name in ("source", "group", "layer"))
-        group, moment = np.where(own > 0, own * len(models) + source, 0), table.extra("moment")
+        """`models` has an entry for each of the table's sources."""
+        source, layer, moment = table.source, np.ascontiguousarray(table.layer), table.moment
+        group = np.where(table.group > 0, table.group * len(models) + source, 0)
         return Errors(
             np.argsort(np.lexsort((layer, moment, group))),
             group,
@@ -56,7 +56,7 @@ class Errors(NamedTuple):
             unit_vectors(table.latitude, table.longitude),
             np.ascontiguousarray(moment),
             layer,
-            np.ascontiguousarray(table.extra("correlation", 0)),
+            np.ascontiguousarray(table.correlation),
         )
 
 

@@ -1,4 +1,7 @@
-"""What the local solves learn, and from which observations (equations 18 and 19 of the theory page)."""
+"""What the local problems tell besides the analysis (equations 17 to 19 of the theory page).
+
+That is how much to inflate, how much each solve learns, and from which observations.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,31 +11,51 @@ import numpy as np
 from geoda.kernels.algebra import project, scratch
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.correlated import ErrorModel, singular_errors
-from geoda.kernels.scope import Scope, look_around, next_group, shortest, weigh
+from geoda.kernels.domain import Domain, Places
+from geoda.kernels.filters import FilterSpace, find_transform, whiten_picks
+from geoda.kernels.scope import Scope, next_values, sharing, shortest, weigh
 from geoda.kernels.simd import blend, clear, dot
 from geoda.kernels.table import Cutoffs, ObservationTable
-from geoda.kernels.transforms import LocalFilter, find_transform, whiten_picks
-from geoda.kernels.update import Places, Tile
 
 _COLUMNS = 256  # At a time, to bound the memory for their places.
+_FORGETTING = 0.2  # The share of an adaptive factor's excess that one cycle without observations removes.
 _SOMEWHERE = np.array([[0.0, 0.0, 1.0, 0.0, 0.0]])  # Without a taper, one solve at any point serves all.
 _ANYWHERE = Places(np.full(1, np.nan), np.full((1, 1), np.nan), np.zeros((1, 1), np.intp))
 
 
+def revise_factors(
+    factors: np.ndarray, doubt: float, domain: Domain, table: ObservationTable, cutoffs: Sequence[Cutoffs]
+) -> None:
+    """Revise the `factors` (column, value) that inflated the prior. `doubt` is their standard deviation."""
+    scope, order = Scope.of(table, cutoffs, domain.values)
+    variance = np.square(table.anomalies[order]).sum(axis=1) / (table.anomalies.shape[1] - 1)
+    misfit, places = np.square(table.innovation[order]), domain.places(shortest(cutoffs))
+    for columns in _batches(domain):
+        _revise(
+            factors[columns].reshape(-1),
+            doubt,
+            domain.points[columns],
+            places(columns),
+            scope,
+            misfit,
+            variance,
+        )
+
+
 def information_maps(
-    tile: Tile, table: ObservationTable, cutoffs: Sequence[Cutoffs], models: Sequence[ErrorModel]
+    domain: Domain, table: ObservationTable, cutoffs: Sequence[Cutoffs], models: Sequence[ErrorModel]
 ) -> np.ndarray:
     """(column, value, 2): each solve's degrees of freedom for signal, and its information gain."""
-    scope, own, _ = LocalFilter.scoped(table, cutoffs, models)
-    maps, chosen = np.zeros((len(tile.points), tile.values, 2)), np.empty(tile.values, np.intp)
+    scope, own, _ = FilterSpace.scoped(table, cutoffs, models, domain.values)
+    maps = np.zeros((len(domain.points), domain.values, 2))
     if shortest(cutoffs) == Cutoffs(np.inf):
-        regular = _survey(maps[0, :1], _SOMEWHERE, _ANYWHERE, scope, own, chosen)
+        regular = _inform(maps[0, :1], _SOMEWHERE, _ANYWHERE, scope, own)
         maps[...] = maps[0, 0].copy()
     else:
-        places = tile.places(shortest(cutoffs))
+        places = domain.places(shortest(cutoffs))
         regular = all(
-            _survey(maps[columns].reshape(-1, 2), tile.points[columns], places(columns), scope, own, chosen)
-            for columns in _batches(tile)
+            _inform(maps[columns].reshape(-1, 2), domain.points[columns], places(columns), scope, own)
+            for columns in _batches(domain)
         )
     if not regular:
         raise singular_errors()
@@ -40,7 +63,7 @@ def information_maps(
 
 
 def attribute(
-    tile: Tile,
+    domain: Domain,
     table: ObservationTable,
     cutoffs: Sequence[Cutoffs],
     models: Sequence[ErrorModel],
@@ -52,51 +75,70 @@ def attribute(
 
     Anomalies `of_prior` pass through A⁻¹. Those of an analysis have already done so.
     """
-    scope, own, order = LocalFilter.scoped(table, cutoffs, models)
-    parts, chosen = np.zeros(len(table)), np.empty(tile.values, np.intp)
+    scope, own, order = FilterSpace.scoped(table, cutoffs, models, domain.values)
+    parts = np.zeros(len(table))
     if shortest(cutoffs) == Cutoffs(np.inf):
         batches = [(weighted.sum(axis=(0, 1))[None], _SOMEWHERE, _ANYWHERE)]
     else:
-        places = tile.places(shortest(cutoffs))
+        places = domain.places(shortest(cutoffs))
         batches = [
-            (weighted[each].reshape(-1, own.members), tile.points[each], places(each))
-            for each in _batches(tile)
+            (weighted[each].reshape(-1, own.members), domain.points[each], places(each))
+            for each in _batches(domain)
         ]
     for rows, points, where in batches:
         z = scratch(*rows.shape)
         z[:, : own.members] = rows
-        if not _attribute(parts, z, of_prior, points, where, scope, own, chosen):
+        if not _attribute(parts, z, of_prior, points, where, scope, own):
             raise singular_errors()
     return parts[np.argsort(order)]
 
 
-def _batches(tile: Tile) -> list[slice]:
+def _batches(domain: Domain) -> list[slice]:
     return [
-        slice(start, min(start + _COLUMNS, len(tile.points)))
-        for start in range(0, len(tile.points), _COLUMNS)
+        slice(start, min(start + _COLUMNS, len(domain.points)))
+        for start in range(0, len(domain.points), _COLUMNS)
     ]
 
 
 @kernel(allocates=False)
-def _survey(
-    maps: np.ndarray, points: np.ndarray, places: Places, scope: Scope, own: LocalFilter, chosen: np.ndarray
-) -> bool:
+def _revise(
+    factors: np.ndarray,
+    doubt: float,
+    points: np.ndarray,
+    places: Places,
+    scope: Scope,
+    misfit: np.ndarray,
+    variance: np.ndarray,
+) -> None:
+    while next_values(scope, points, places):
+        support = found = predicted = 0.0
+        for i in range(weigh(scope)):
+            support += scope.tapers[i]
+            found += scope.tapers[i] * misfit[scope.picks[i]]
+            predicted += scope.tapers[i] * variance[scope.picks[i]]
+        for row in scope.rows[: sharing(scope)]:
+            factor = factors[row]
+            if predicted > 0:
+                uncertainty = 2 / support * (factor * (1 + support / predicted)) ** 2
+                gain = doubt**2 / (doubt**2 + uncertainty)
+                factor += gain * factor * ((found - support) / predicted - 1)
+            factors[row] = 1 + max(factor - 1, 0.0) * (1 - _FORGETTING * math.exp(-2 * support))
+
+
+@kernel(allocates=False)
+def _inform(maps: np.ndarray, points: np.ndarray, places: Places, scope: Scope, own: FilterSpace) -> bool:
     t, size = own.work.weights.transform, own.rows.size
-    for column in range(len(points)):
-        count, start = look_around(scope, points[column]), np.intp(0)
-        while count and start < len(places.time):
-            sharing, time, height = next_group(places, column, start, chosen)
-            start += sharing
-            used = weigh(scope, count, time, height)
-            if used:
-                if not find_transform(own, used):
-                    return False
-                freedom = 0.0
-                for i in range(size):
-                    freedom += 1 - dot(t[i], t[i], size)
-                information = -_log_determinant(t, size)
-                for row in chosen[:sharing]:
-                    maps[row, 0], maps[row, 1] = max(freedom, 0.0), max(information, 0.0)
+    while next_values(scope, points, places):
+        used = weigh(scope)
+        if used:
+            if not find_transform(own, used):
+                return False
+            freedom = 0.0
+            for i in range(size):
+                freedom += 1 - dot(t[i], t[i], size)
+            information = -_log_determinant(t, size)
+            for row in scope.rows[: sharing(scope)]:
+                maps[row, 0], maps[row, 1] = max(freedom, 0.0), max(information, 0.0)
     return True
 
 
@@ -119,26 +161,21 @@ def _attribute(
     points: np.ndarray,
     places: Places,
     scope: Scope,
-    own: LocalFilter,
-    chosen: np.ndarray,
+    own: FilterSpace,
 ) -> bool:
     total, half, size = own.work.vectors[0], own.work.vectors[1], own.rows.size
-    for column in range(len(points)):
-        count, start = look_around(scope, points[column]), np.intp(0)
-        while count and start < len(places.time):
-            sharing, time, height = next_group(places, column, start, chosen)
-            start += sharing
-            clear(total, size)
-            for row in chosen[:sharing]:
-                blend(total, 1.0, total, 1.0, z[row], size)
-            used = weigh(scope, count, time, height) if dot(total, total, size) else 0
-            if used == 0:
-                continue
-            if not (find_transform(own, used) if of_prior else whiten_picks(own, used)):
-                return False
-            if of_prior:
-                project(half, own.work.weights.transform, size, total, size)
-                project(total, own.work.weights.transform, size, half, size)
-            for i in range(used):
-                parts[scope.picks[i]] += own.rows.e[i] * dot(own.rows.b[i], total, size)
+    while next_values(scope, points, places):
+        clear(total, size)
+        for row in scope.rows[: sharing(scope)]:
+            blend(total, 1.0, total, 1.0, z[row], size)
+        used = weigh(scope) if dot(total, total, size) else 0
+        if used == 0:
+            continue
+        if not (find_transform(own, used) if of_prior else whiten_picks(own, used)):
+            return False
+        if of_prior:
+            project(half, own.work.weights.transform, size, total, size)
+            project(total, own.work.weights.transform, size, half, size)
+        for i in range(used):
+            parts[scope.picks[i]] += own.rows.e[i] * dot(own.rows.b[i], total, size)
     return True

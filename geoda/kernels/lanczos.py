@@ -11,7 +11,7 @@ import numpy as np
 
 from geoda.kernels.algebra import add_combination, project, round_up, scratch
 from geoda.kernels.compiled import inner_kernel
-from geoda.kernels.problem import Problem, add_precision_product
+from geoda.kernels.local_problem import LocalProblem, add_precision_product
 from geoda.kernels.simd import TILE, blend, clear, dot, invert, scale, times
 
 LARGEST_EIGENVALUE = 2000.0
@@ -62,7 +62,7 @@ class Krylov(NamedTuple):
 def apply_inverse_root(
     x: np.ndarray,
     g: np.ndarray,
-    problem: Problem,
+    problem: LocalProblem,
     count: int,
     s: np.ndarray,
     size: int,

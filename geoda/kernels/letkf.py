@@ -25,7 +25,7 @@ from geoda.kernels.algebra import (
 )
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.lanczos import LARGEST_EIGENVALUE, Krylov, apply_inverse_root
-from geoda.kernels.problem import Problem, find_gradient, measure, write_factors
+from geoda.kernels.local_problem import LocalProblem, find_gradient, measure, write_factors
 from geoda.kernels.simd import TILE, dot, scale
 from geoda.kernels.strata import combine_strata
 from geoda.kernels.weights import Weights, find_weights
@@ -57,7 +57,7 @@ class Workspace(NamedTuple):
 
 @inner_kernel(inline="always")
 def solve(
-    problem: Problem,
+    problem: LocalProblem,
     count: int,
     grams: np.ndarray,
     most_misfit: float,

@@ -12,22 +12,26 @@ import numpy as np
 from geoda.kernels.algebra import padded, scratch
 from geoda.kernels.batch import Batch
 from geoda.kernels.compiled import inner_kernel, kernel
+from geoda.kernels.domain import Domain, Places, Solver
 from geoda.kernels.neighbours import search_points
 from geoda.kernels.scope import (
+    COLUMN,
+    FOUND,
     Scope,
     has_height,
     look_around,
-    next_group,
+    next_values,
+    sharing,
     time_taper,
     vertical_taper,
     weigh,
+    weigh_at,
 )
 from geoda.kernels.simd import TILE, add_picked, dot, dot_picked
 from geoda.kernels.table import Cutoffs, ObservationTable
-from geoda.kernels.update import Places, Solver, Tile
 
 
-class Term(NamedTuple):
+class CovarianceTerm(NamedTuple):
     """One part of the background covariance."""
 
     cutoffs: Cutoffs
@@ -37,7 +41,9 @@ class Term(NamedTuple):
     """Z for the rows of a batch, as `scratch` of width K."""
 
 
-def among_observations(table: ObservationTable, term: Term) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def among_observations(
+    table: ObservationTable, term: CovarianceTerm
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entries, column numbers and row starts of the sparse matrix, in the table's order."""
     scope, order = Scope.of(table, [term.cutoffs])
     z, points = _aligned(term.observed, order), search_points(table.latitude, table.longitude)
@@ -100,30 +106,30 @@ class _Spreader(NamedTuple):
 
 
 def gain_solver(
-    tile: Tile,
+    domain: Domain,
     table: ObservationTable,
-    terms: Sequence[Term],
-    weights: np.ndarray,
-    counts: np.ndarray,
+    terms: Sequence[CovarianceTerm],
     inverse: np.ndarray | None = None,
     explained: np.ndarray | None = None,
     also: Solver | None = None,
 ) -> Solver:
-    """Adds B Hᵀ weights: their first column to the mean, and any others to the anomalies.
+    """Adds B Hᵀ times the table's weights: their first column to the mean, and any others to the anomalies.
 
-    `also` runs after the prior's anomalies have been read. With S⁻¹ as `inverse`, numbered by the table's
-    extra `row`, `explained` (column, value) receives the variance that the observations remove.
+    `also` runs after the prior's anomalies have been read. With S⁻¹ as `inverse`, `explained` (column, value)
+    receives the variance that the observations remove.
     """
-    spreaders, numbers = [], table.extra("row").astype(np.intp)
+    spreaders, weights, counts = [], table.weights, domain.counts
     for term in terms:
-        scope, order = Scope.of(table, [term.cutoffs])
+        scope, order = Scope.of(table, [term.cutoffs], domain.values)
         widths = padded(term.observed.shape[1]), padded(weights.shape[1])
         z, gains = _aligned(term.observed, order), np.empty(padded(len(table)))
-        spreaders.append(_Spreader(scope, z, numbers[order], _aligned(weights, order), gains, widths))
-    places, chosen = [tile.places(term.cutoffs) for term in terms], np.empty(tile.values, np.intp)
+        spreaders.append(
+            _Spreader(scope, z, table.matrix_row[order], _aligned(weights, order), gains, widths)
+        )
+    places = [domain.places(term.cutoffs) for term in terms]
 
     def solver(batch: Batch, columns: slice) -> None:
-        rows, points = tile.rows(columns), tile.points[columns]
+        rows, points = domain.rows(columns), domain.points[columns]
         increments, near = scratch(rows, weights.shape[1]), np.zeros(len(points), counts.dtype)
         parts = [
             (spreader, term.gridded(batch, columns), where(columns))
@@ -131,7 +137,7 @@ def gain_solver(
             if term.gridded is not None
         ]
         for part in parts:
-            _spread(increments, near, points, chosen, *part)
+            _spread(increments, near, points, *part)
         if inverse is not None and explained is not None:
             for first in parts:
                 for second in parts:
@@ -152,22 +158,20 @@ def _spread(
     increments: np.ndarray,
     counts: np.ndarray,
     points: np.ndarray,
-    chosen: np.ndarray,
     own: _Spreader,
     z: np.ndarray,
     places: Places,
 ) -> None:
-    for column in range(len(points)):
-        count = look_around(own.scope, points[column])
-        counts[column], start = max(counts[column], count), np.intp(0)
-        while count and start < len(places.time):
-            sharing, time, height = next_group(places, column, start, chosen)
-            start += sharing
-            used = weigh(own.scope, count, time, height)
-            for row in chosen[:sharing]:
-                _find_gains(own, z[row], used)
-                for i in range(0, used, TILE):
-                    add_picked(increments[row], own.weights, own.scope.picks, i, own.gains, own.widths[1])
+    scope = own.scope
+    while next_values(scope, points, places):
+        counts[scope.cursor[COLUMN]] = max(counts[scope.cursor[COLUMN]], scope.cursor[FOUND])
+        used = weigh(scope)
+        if used == 0:
+            continue
+        for row in scope.rows[: sharing(scope)]:
+            _find_gains(own, z[row], used)
+            for i in range(0, used, TILE):
+                add_picked(increments[row], own.weights, scope.picks, i, own.gains, own.widths[1])
 
 
 @inner_kernel
@@ -208,7 +212,7 @@ def _add_explained(
 
 @inner_kernel
 def _gains_at(own: _Spreader, z: np.ndarray, count: int, places: Places, column: int, value: int) -> int:
-    used = weigh(
+    used = weigh_at(
         own.scope, count, places.time[value], places.height[min(column, len(places.height) - 1), value]
     )
     _find_gains(own, z, used)

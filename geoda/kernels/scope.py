@@ -1,4 +1,11 @@
-"""The observations in reach of a value, and their tapers, when each set has cutoffs of its own."""
+"""The loop over a domain's columns, with the observations in reach of each value and their tapers.
+
+    while next_values(scope, points, places):
+        used = weigh(scope)
+
+Each round is one local problem. `scope.rows[: sharing(scope)]` are the rows of the batch that share it, and
+`scope.picks[:used]` and `scope.tapers[:used]` are its observations and D.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +15,15 @@ import numpy as np
 
 from geoda.kernels.algebra import padded
 from geoda.kernels.compiled import inner_kernel
+from geoda.kernels.domain import Places
 from geoda.kernels.neighbours import BandIndex, band_height, band_keys, find_neighbours
 from geoda.kernels.simd import TILE
 from geoda.kernels.sphere import unit_vectors
 from geoda.kernels.strata import same
 from geoda.kernels.table import Cutoffs, ObservationTable
 from geoda.kernels.taper import taper
-from geoda.kernels.update import Places
+
+COLUMN, FOUND, _START, _STOP = range(4)  # in a scope's cursor
 
 
 class Scope(NamedTuple):
@@ -35,11 +44,18 @@ class Scope(NamedTuple):
     horizontal: np.ndarray
     picks: np.ndarray
     tapers: np.ndarray
+    rows: np.ndarray
+    cursor: np.ndarray
+    """The loop's column (-1 between loops), its rows found, and the range of its present values."""
+    place: np.ndarray
+    """The time and the height of `rows`."""
 
     @staticmethod
-    def of(table: ObservationTable, cutoffs: Sequence[Cutoffs]) -> tuple["Scope", np.ndarray]:
-        """The scope, and the order of its rows. Several cutoffs go by the table's extra `source`."""
-        source = table.extra("source").astype(np.intp) * (len(cutoffs) > 1)
+    def of(
+        table: ObservationTable, cutoffs: Sequence[Cutoffs], values: int = 0
+    ) -> tuple["Scope", np.ndarray]:
+        """The scope for columns of so many values, and the order of its rows. Cutoffs go by source."""
+        source = table.source * (len(cutoffs) > 1)
         km = np.array([each.horizontal_km for each in cutoffs], float)
         keys, orders = np.empty(len(table)), []
         for number, radius in enumerate(km):
@@ -62,6 +78,9 @@ class Scope(NamedTuple):
             np.empty(room),
             np.empty(room, np.intp),
             np.empty(room),
+            np.empty(values, np.intp),
+            np.array([-1, 0, 0, 0], np.intp),
+            np.empty(2),
         )
         return scope, order
 
@@ -87,20 +106,41 @@ def look_around(scope: Scope, point: np.ndarray) -> int:
 
 
 @inner_kernel
-def next_group(places: Places, column: int, start: int, rows: np.ndarray) -> tuple[int, float, float]:
-    """List the batch rows of the values from `start` on that share a place: their number, and the place."""
-    own, values = min(column, len(places.height) - 1), len(places.time)
+def next_values(scope: Scope, points: np.ndarray, places: Places) -> bool:
+    """Step to the next values that share a column, a time and a height. False at the end."""
+    cursor, values = scope.cursor, len(places.time)
+    if cursor[COLUMN] < 0 or cursor[_STOP] == values:
+        column = cursor[COLUMN] + 1
+        if column == len(points) or values == 0:
+            cursor[COLUMN] = -1
+            return False
+        cursor[COLUMN], cursor[_STOP], cursor[FOUND] = column, 0, look_around(scope, points[column])
+    column, start = cursor[COLUMN], cursor[_STOP]
+    own = min(column, len(places.height) - 1)
     heights, order = places.height[own], places.order[own]
     time, height, stop = places.time[order[start]], heights[order[start]], start
     while stop < values and same(places.time[order[stop]], time) and same(heights[order[stop]], height):
-        rows[stop - start] = column * values + order[stop]
+        scope.rows[stop - start] = column * values + order[stop]
         stop += 1
-    return stop - start, time, height
+    cursor[_START], cursor[_STOP], scope.place[0], scope.place[1] = start, stop, time, height
+    return True
 
 
 @inner_kernel
-def weigh(scope: Scope, count: int, time: float, height: float) -> int:
-    """Pick the rows found whose whole taper is positive at this place. The last tile gets zeros."""
+def sharing(scope: Scope) -> int:
+    """How many values the loop is at. Their rows of the batch lead `scope.rows`."""
+    return int(scope.cursor[_STOP] - scope.cursor[_START])
+
+
+@inner_kernel
+def weigh(scope: Scope) -> int:
+    """Pick the observations whose taper is positive at the loop's present values; returns how many."""
+    return weigh_at(scope, scope.cursor[FOUND], scope.place[0], scope.place[1])
+
+
+@inner_kernel
+def weigh_at(scope: Scope, count: int, time: float, height: float) -> int:
+    """Pick, of `count` rows found, those with a positive taper at this place. The last tile gets zeros."""
     used = np.intp(0)
     for i in range(count):
         row = scope.found[i]

@@ -10,7 +10,7 @@ import numpy as np
 
 from geoda.kernels.algebra import UPPER, mirror, multiply, next_blocks, padded, scratch
 from geoda.kernels.compiled import inner_kernel
-from geoda.kernels.problem import Problem, fill_last_tile, find_gradient, measure, write_factors
+from geoda.kernels.local_problem import LocalProblem, fill_last_tile, find_gradient, measure, write_factors
 from geoda.kernels.simd import combine_blocks, lanes
 from geoda.kernels.taper import Positions
 
@@ -22,7 +22,7 @@ class Strata(NamedTuple):
     """Scratch space."""
 
     grams: np.ndarray
-    sums: Problem
+    sums: LocalProblem
     """Each stratum as one observation, with anomalies gₖ, an innovation of 1 and the trace as variance."""
     positions: Positions
     numbers: np.ndarray
@@ -36,7 +36,7 @@ class Strata(NamedTuple):
         most = min(_MOST_STRATA, _MOST_NUMBERS // size**2) if layers == 1 else 0
         return Strata(
             scratch(most, size, size, zeroed=False),
-            Problem.over(scratch(most, size), np.ones(most), np.empty(most)),
+            LocalProblem.over(scratch(most, size), np.ones(most), np.empty(most)),
             Positions(np.empty(most), *np.empty((2, 1, most))),
             np.arange(most),
             np.empty((2, observations), np.intp),
@@ -72,7 +72,7 @@ def same(a: float, b: float) -> bool:
 def sum_strata(
     strata: Strata,
     count: int,
-    problem: Problem,
+    problem: LocalProblem,
     found: np.ndarray,
     tapers: np.ndarray,
     size: int,

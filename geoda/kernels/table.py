@@ -1,63 +1,103 @@
-"""Observations as the local solvers see them."""
+"""The observed ensemble: assimilated observations, as every method takes them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from geoda.kernels.algebra import padded, scratch
 from geoda.kernels.compiled import kernel
 
-_COLUMNS = ("latitude", "longitude", "anomalies", "innovation", "time", "heights", "height_weights")
 _SMALLEST_ERROR = 1e-11
 """In spreads of H(x). With smaller errors, the rounding of the anomalies would pass for information."""
 
 
 @dataclass(frozen=True)
 class Cutoffs:
-    """Where the tapers reach zero: in km, in the unit of the heights, and in seconds."""
+    """Where the tapers reach zero: in km, in `vertical_unit`, and in seconds."""
 
     horizontal_km: float
     vertical: float = np.inf
     time: float = np.inf
+    vertical_unit: Literal["lnp", "Pa", "m", "levels"] | None = None
 
     def __post_init__(self) -> None:
         if not (self.horizontal_km > 0 and self.vertical > 0 and self.time > 0):
             raise ValueError(f"Expected positive cutoffs, found {self}.")
 
 
+EVERYWHERE = Cutoffs(np.inf)
+
+
+def _no_rows(*width: int, dtype: type = float) -> np.ndarray:
+    """The default of a column that only some analyses have. It becomes a zero, or nothing, for each row."""
+    return np.zeros((0, *width), dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class ObservationTable:
-    """p observations of an ensemble of N members, in units of their errors."""
+    """p observations of an ensemble of N members. Each array has a row for each: (p,), unless stated."""
 
     latitude: np.ndarray
     longitude: np.ndarray
     anomalies: np.ndarray
-    """(p, N): H(x) minus its mean, inflated, divided by the error."""
+    """(p, N): Y, which is H(x) minus its mean, inflated, divided by the error."""
     innovation: np.ndarray
-    """The observed value minus the mean of H(x), divided by the error."""
+    """d, which is the observed value minus the mean of H(x), divided by the error."""
     time: np.ndarray
     """Seconds; NaN for no taper in time."""
     heights: np.ndarray
     """(p, L), with L = 1 for points. NaN in the first layer, or L = 0, for no vertical taper."""
     height_weights: np.ndarray
-    """(p, L): the vertical taper at height z is min(1, sum_l weight_l GC(|z - height_l|))."""
-    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """What only some methods need, as numbers on (p,) or (p, any). What is absent counts as zero."""
+    """(p, L): the vertical taper at height z is min(1, Σ weight GC(|z - height|)) over the layers."""
+
+    mean: np.ndarray = field(default_factory=_no_rows)
+    """The mean of H(x), in the observation's units."""
+    error: np.ndarray = field(default_factory=_no_rows)
+    """The standard deviation that the rest is divided by, in the same units."""
+    source: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.intp))
+    """Which set the observation is from, counted in the order of their names."""
+    number: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.intp))
+    """Its position in that set."""
+    static: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, variable): H σ, the response to one static standard deviation, divided by the error."""
+    perturbations: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, N): E, the centred noise of a stochastic filter, divided by the error."""
+
+    group: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.int64))
+    """Errors are correlated within a group of one set. Zero stands for an independent error."""
+    moment: np.ndarray = field(default_factory=_no_rows)
+    """Seconds, for errors that are correlated in time."""
+    layer: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.intp))
+    """The observation's level within its sounding."""
+    correlation: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, level): the correlation of its error with those of the sounding's levels."""
+
+    weights: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, 1 or 1 + N): [z, Z] of equation 11, once it is solved."""
+    costs: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, 2): the observation's parts of J_b and J_o in equation 12."""
+    matrix_row: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.intp))
+    """Its row of S in that solve."""
 
     def __post_init__(self) -> None:
-        shapes = {}
-        for name in _COLUMNS:
-            values = np.asarray(getattr(self, name), dtype=np.float64)
-            object.__setattr__(self, name, values)
-            shapes[name] = values.shape
-        rows = self.innovation.size
+        rows = np.size(self.innovation)
+        for column in fields(self):
+            values = getattr(self, column.name)
+            if not callable(column.default_factory):
+                values = np.asarray(values, np.float64)
+            elif not len(values):
+                values = np.zeros((rows, *values.shape[1:]), values.dtype)
+            object.__setattr__(self, column.name, values)
         if not (
             self.latitude.shape == self.longitude.shape == self.time.shape == self.innovation.shape == (rows,)
             and self.anomalies.shape[:-1] == self.heights.shape[:-1] == (rows,)
             and self.heights.shape == self.height_weights.shape
         ):
+            shapes = {name: values.shape for name, values in vars(self).items()}
             raise ValueError(f"Expected one row per observation in every array, found shapes {shapes}.")
 
     def __len__(self) -> int:
@@ -65,11 +105,12 @@ class ObservationTable:
 
     def take(self, index: np.ndarray | slice) -> "ObservationTable":
         """The rows picked by indices, a mask or a slice."""
-        extras = {name: values[index] for name, values in self.extras.items()}
-        return ObservationTable(**{name: getattr(self, name)[index] for name in _COLUMNS}, extras=extras)
+        return ObservationTable(*(values[index] for values in vars(self).values()))
 
-    def extra(self, name: str, *width: int) -> np.ndarray:
-        return self.extras[name] if name in self.extras else np.zeros((len(self), *width))
+    def from_sources(self, sources: Sequence[int]) -> "ObservationTable":
+        """The rows of these sets."""
+        wanted = np.isin(self.source, sources)
+        return self if wanted.all() else self.take(wanted)
 
     def members(self, expected: int) -> int:
         """Their number, after the check that the kernels take on trust."""
@@ -81,23 +122,20 @@ class ObservationTable:
 
     @property
     def nbytes(self) -> int:
-        return sum(
-            each.nbytes for each in (*(getattr(self, name) for name in _COLUMNS), *self.extras.values())
-        )
+        return sum(values.nbytes for values in vars(self).values())
 
     @staticmethod
-    def concatenate(tables: Sequence["ObservationTable"]) -> "ObservationTable":
-        """The rows of one or more tables. Those with fewer layers gain layers of weight zero."""
-        columns = (
-            _stacked([getattr(table, name) for table in tables], np.nan if name == "heights" else 0.0)
-            for name in _COLUMNS
+    def concatenate(tables: Sequence["ObservationTable"], members: int = 0) -> "ObservationTable":
+        """The rows of all the tables; of none, an empty one of `members`. Missing layers get no weight."""
+        if not tables:
+            none, no_heights = np.empty(0), np.empty((0, 0))
+            return ObservationTable(none, none, np.empty((0, members)), none, none, no_heights, no_heights)
+        if len(tables) == 1:
+            return tables[0]
+        by_column = {name: [getattr(table, name) for table in tables] for name in vars(tables[0])}
+        return ObservationTable(
+            *(_stacked(parts, np.nan if name == "heights" else 0.0) for name, parts in by_column.items())
         )
-        widths = {name: (0,) * (each.ndim - 1) for table in tables for name, each in table.extras.items()}
-        extras = {
-            name: _stacked([table.extra(name, *width) for table in tables], 0.0)
-            for name, width in widths.items()
-        }
-        return ObservationTable(**dict(zip(_COLUMNS, columns, strict=True)), extras=extras)
 
     def layers(self) -> tuple[np.ndarray, np.ndarray]:
         """Heights and their weights, with every layer that does not count spelt (0, 0)."""
@@ -133,10 +171,11 @@ class ObservationTable:
         return order
 
     def _content(self) -> np.ndarray:
-        # Layer by layer and last, so that padding cannot change an order.
+        # Layer by layer, so that padding cannot change an order.
         layers = np.stack(self.layers(), axis=-1).reshape(len(self), -1)
-        extras = [values for _, values in sorted(self.extras.items())]
-        return np.column_stack([self.latitude, self.longitude, self.time, self.anomalies, *extras, layers])
+        errors = self.group, self.layer, self.moment, self.perturbations, self.source, self.mean, self.error
+        rest = self.matrix_row, self.static, self.correlation, layers
+        return np.column_stack([self.latitude, self.longitude, self.time, self.anomalies, *errors, *rest])
 
 
 def _stacked(parts: Sequence[np.ndarray], padding: float) -> np.ndarray:

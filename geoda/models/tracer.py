@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.errors import InputError
-from geoda.filters import checks
 from geoda.kernels.sphere import EARTH_RADIUS_KM, great_circle_km
 from geoda.models.advection import advect
 from geoda.units import conversion

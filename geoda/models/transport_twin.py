@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.errors import InputError
-from geoda.filters import checks
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.perturbation import perturb
 from geoda.kernels.sphere import great_circle_km, wrap_longitude
+from geoda.methods.localization import GaspariCohn
+from geoda.methods.perturbation import perturb
 from geoda.models import methane_twin as methane
 from geoda.models.tracer import DIMS, EPOCH, SOURCES, STEP, SURFACE_PRESSURE, TracerTransport, instant, period
 

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.time_units import require_decoded_rightly
 from geoda.observations.times import as_times
+from geoda.state.time_units import require_decoded_rightly
 from geoda.units import conversion, error_scale
 
 REQUIRED = ("variable", "value", "error", "latitude", "longitude")

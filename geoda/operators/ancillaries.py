@@ -15,12 +15,12 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing, note, warn
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Formula
-from geoda.grid.vertical.sea_pressure import pressure_at
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import Quantity, Records, Step, Value, followed_by, log_pressure, values_of
 from geoda.operators.physics import KINDS, SYNONYMS, Link, Medium, route, teos
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Formula
+from geoda.state.vertical.sea_pressure import pressure_at
 from geoda.units import as_fraction, cf_spelling, conversion, convertible, is_percent
 
 _DECIBAR = 1e4  # Pa

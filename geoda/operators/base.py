@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoda.grid.model import Field, Formula
-from geoda.grid.tiling.blocks import own_term
 from geoda.operators.profiles import Profiles
+from geoda.state.blocks import own_term
+from geoda.state.model import Field, Formula
 
 # Arrays with one row per observation. They travel to the tile that holds the observation.
 Records = dict[str, np.ndarray]
 
 
-class Footprint(NamedTuple):
+class Support(NamedTuple):
     """Where in the vertical observations are sensitive: arrays (observation, layer)."""
 
     position: np.ndarray  # in the operator's `kind` of coordinate
@@ -36,7 +36,7 @@ class Operator(ABC):
         """H(x) as (observation, member or 1), and which observations lie beyond the levels."""
 
     @abstractmethod
-    def footprint(self, records: Records) -> Footprint: ...
+    def support(self, records: Records) -> Support: ...
 
     def for_analysis(self) -> "Operator":
         """The operator to apply to the analysis."""

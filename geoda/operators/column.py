@@ -6,22 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.grid.model import Field
 from geoda.kernels.interpolate import fractional_levels, sum_at_levels
 from geoda.kernels.remap import extend_ends, layer_means, sum_of_layer_means
 from geoda.observations.retrieval import Retrieval
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import (
-    Footprint,
     Operator,
     Quantity,
     Records,
     Setup,
     Step,
+    Support,
     followed_by,
     log_pressure,
 )
 from geoda.operators.profiles import Profiles
+from geoda.state.model import Field
 
 
 @dataclass(frozen=True)
@@ -63,10 +63,10 @@ class ColumnOperator(Operator):
             total = total + np.where(gains[:, layer, None] == 0, 0.0, term)
         return np.exp(total * np.log(self.log_base)) if self.log_value else total, beyond
 
-    def footprint(self, records: Records) -> Footprint:
+    def support(self, records: Records) -> Support:
         pressures = records["pressures"]
         centres = (pressures[:, 1:] + pressures[:, :-1]) / 2 if self.on_layers else pressures
-        return Footprint(centres, np.abs(records.get("sensitivity", records["gains"])))
+        return Support(centres, np.abs(records.get("sensitivity", records["gains"])))
 
     def _weighted_sum(self, values: np.ndarray, where: np.ndarray, records: Records) -> np.ndarray:
         if self.on_layers:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from geoda.errors import InputError, listing
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Records
+from geoda.state.layout import Layout
+from geoda.state.model import Field
 
 Functions = Mapping[str, Callable[..., Any]]
 

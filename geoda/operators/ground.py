@@ -3,10 +3,10 @@
 import numpy as np
 
 from geoda.errors import InputError, listing
-from geoda.grid.layout import Layout
 from geoda.observations.columns import Columns
 from geoda.observations.places import ground_metres
 from geoda.observations.table import ObservationSet
+from geoda.state.layout import Layout
 from geoda.units import GRAVITY, conversion, convertible
 
 ELEVATION_OFFSET = "elevation_offset"  # the column of a set whose values were brought to the model's ground

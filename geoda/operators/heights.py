@@ -1,23 +1,23 @@
 """One vertical coordinate for state and observations alike, in which a vertical taper measures distance."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import Literal
 
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.grid.distances import VerticalUnit
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Formula, Term, VerticalAxis, VerticalKind
-from geoda.grid.vertical.formulas import fixed
 from geoda.kernels.interpolate import fractional_levels, sum_at_levels
 from geoda.kernels.taper import gaspari_cohn
 from geoda.operators.base import Operator, Records, followed_by, log_pressure
 from geoda.operators.ground import ground_of
 from geoda.operators.profiles import Profiles
+from geoda.state.distances import VerticalUnit
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Formula, Term, VerticalAxis, VerticalKind
+from geoda.state.moments import member_mean
+from geoda.state.vertical.formulas import fixed
 
 _KINDS: dict[VerticalUnit, tuple[VerticalKind, ...]] = {
     "lnp": ("pressure",),
@@ -115,9 +115,11 @@ class HeightScale:
         count = len(heights.terms)
         return Formula(heights.terms + guide.terms, partial(_surface_level, heights, count, guide, kind))
 
-    def of_observations(self, operator: Operator, profiles: Profiles, records: Records) -> Records:
+    def of_observations(
+        self, operator: Operator, profiles: Profiles, records: Records
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Heights and their weights (observation, layer), scaled so that each taper peaks at one."""
-        position, weights = operator.footprint(records)
+        position, weights = operator.support(records)
         levels = member_mean(profiles["height"].transpose(2, 0, 1))[:, :, None]
         own = log_pressure(position) if self.logarithmic else position
         if levels.shape[1] == 1:
@@ -138,7 +140,7 @@ class HeightScale:
             tapers = gaspari_cohn(np.abs(heights[:, :, None] - heights[:, None, :]), self.cutoff)
             peak = (tapers * weights[:, None, :]).sum(axis=2).max(axis=1, keepdims=True)
             weights = np.divide(weights, peak, out=np.zeros_like(weights), where=peak > 0)
-        return {"heights": heights, "height_weights": weights}
+        return heights, weights
 
 
 def above_ground(field: Field) -> float | None:
@@ -162,7 +164,7 @@ def _on_terrain(fields: Sequence[Field], layout: Layout) -> dict[str, Formula] |
         return None
     # Fields on another grid, such as winds between the columns, have no ground to stand on: no taper.
     return {
-        field.name: Formula((Term(name),), partial(_raised, scale, height))
+        field.name: Formula((Term(name),), partial(_raised, scale, height or 0.0))
         if field in on_grid
         else fixed(np.array([np.nan]))
         for field, height in zip(fields, heights, strict=True)
@@ -178,18 +180,6 @@ def _levels_in(axis: VerticalAxis, kind: VerticalKind) -> Formula | None:
     if kind == "altitude" and kind not in axis.levels and "depth" in axis.levels:
         return followed_by(axis.levels["depth"], np.negative)
     return axis.levels.get(kind)
-
-
-def member_mean(members: Iterable[np.ndarray]) -> np.ndarray:
-    """The mean of what is not missing, summed in one order whatever the layout."""
-    members = iter(members)
-    first = next(members)
-    total, count = np.zeros(first.shape), np.zeros(first.shape)
-    for member in chain([first], members):
-        present = ~np.isnan(member)
-        np.add(total, member, out=total, where=present)
-        count += present
-    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
 
 
 def _at_index(levels: np.ndarray, index: np.ndarray) -> np.ndarray:

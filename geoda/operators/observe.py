@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from geoda.engine.runners import GraphRunner, runner_for
+from geoda.engine.tiles import choose_tiling
 from geoda.errors import warn
-from geoda.grid.annotations import as_dataset
-from geoda.grid.default_fill import mask_default_fill
-from geoda.grid.layout import describe
-from geoda.grid.tiling.runners import GraphRunner, runner_for
-from geoda.grid.tiling.tiles import choose_tiling
 from geoda.observations.table import read_set
-from geoda.operators.base import Records
 from geoda.operators.functions import Functions, checked_functions
 from geoda.operators.observer import Observer
 from geoda.operators.placement import place
+from geoda.operators.tile_sampling import Simulated
+from geoda.state.annotations import as_dataset
+from geoda.state.default_fill import mask_default_fill
+from geoda.state.layout import describe
 
 
 def observe(
@@ -52,15 +53,18 @@ def observe(
     reads = {grid: inputs.variables(state) for grid, inputs in observer.inputs.items()}
     runner = runner_for(variable for variables in reads.values() for variable in variables)
     tilings = {grid: choose_tiling(grid, each, threads=runner.threads) for grid, each in reads.items()}
-    regions = observer.deal(tilings, runner)
+    regions = observer.assign(tilings, runner)
 
     shape = state.sizes[layout.member_dim] if layout.member_dim else 1, placed.observations.size
     positions = tuple(region[placed.observations.name] for region in regions.positions)
-    values = runner.call(
-        "observe", _in_input_order, shape, positions, regions.sample(state, runner).by_region
-    )
+    arguments = shape, positions, regions.sample(state, runner).by_region
+    values: np.ndarray | da.Array
     if isinstance(runner, GraphRunner):
-        values = runner.array("observed", [values], [(size,) for size in shape], np.dtype(np.float64))
+        values = runner.array(
+            "observed", _in_input_order, [arguments], [(size,) for size in shape], np.dtype(float)
+        )
+    else:
+        values = _in_input_order(*arguments)
 
     coords = {name: each.variable for name, each in observations.coords.items() if each.dims == ("obs",)}
     attrs = {"long_name": f"{checked.variable} at the observations"}
@@ -77,9 +81,9 @@ def observe(
 
 
 def _in_input_order(
-    shape: tuple[int, int], positions: Sequence[np.ndarray], tiles: Sequence[Sequence[Records]]
+    shape: tuple[int, int], positions: Sequence[np.ndarray], tiles: Sequence[Sequence[Simulated]]
 ) -> np.ndarray:
     values = np.full(shape[::-1], np.nan)
     for where, (sample,) in zip(positions, tiles, strict=True):
-        values[where] = sample["values"]
+        values[where] = sample.values
     return values.T

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoda.grid.model import Field, HorizontalGrid
-from geoda.grid.tiling.blocks import TileInputs
-from geoda.grid.tiling.runners import Runner
-from geoda.grid.tiling.tiles import Tiling
+from geoda.engine.runners import Runner
+from geoda.engine.tiles import Tiling
 from geoda.operators.base import Records
 from geoda.operators.heights import HeightScale
 from geoda.operators.placement import PlacedSet
 from geoda.operators.sampling import Sampling, bind_sampler
-from geoda.operators.tile_sampling import Sampler
+from geoda.operators.tile_sampling import Sampler, Simulated
+from geoda.state.blocks import TileInputs
+from geoda.state.model import Field, HorizontalGrid
 
 _Component = tuple[str, int]  # a set's name, and which of its variables
 
@@ -55,11 +55,11 @@ class Observer:
     def inputs(self) -> dict[HorizontalGrid, TileInputs]:
         return {grid: own.inputs for grid, own in self._grids.items()}
 
-    def deal(self, tilings: Mapping[HorizontalGrid, Tiling], runner: Runner) -> "Regions":
+    def assign(self, tilings: Mapping[HorizontalGrid, Tiling], runner: Runner) -> "Regions":
         samplings, homes = [], []
         for grid, own in self._grids.items():
             parts = list(own.components.values())
-            samplings.append(Sampling.deal(parts, own.samplers, own.inputs, tilings[grid], runner))
+            samplings.append(Sampling.assign(parts, own.samplers, own.inputs, tilings[grid], runner))
             homes += [dict(zip(own.components, each, strict=True)) for each in samplings[-1].positions]
         if all(placed.combination is None for placed in self._sets.values()):
             return Regions(samplings, [{name: at for (name, _), at in home.items()} for home in homes], None)
@@ -74,13 +74,15 @@ class Observer:
         return Regions(samplings, positions, merges)
 
 
-class Observed(NamedTuple):
-    by_region: list[Any]  # a list with each set's Records or None
-    present: list[list[Any]]  # by grid and tile, for a census
+class Sampled(NamedTuple):
+    by_region: list[Any]  # a list with each set's Simulated or None
+    present: list[list[Any]]  # by grid and tile, if it was asked for
 
 
 @dataclass(frozen=True)
 class Regions:
+    """The sets, assigned to the tiles of their grids, and ready to sample any state on those grids."""
+
     _samplings: list[Sampling]
     positions: list[dict[str, np.ndarray]]  # for each region and set, the observations in sampled order
     _merges: list["_Merge"] | None
@@ -88,13 +90,13 @@ class Regions:
     def for_analysis(self) -> "Regions":
         return replace(self, _samplings=[each.for_analysis() for each in self._samplings])
 
-    def sample(self, state: xr.Dataset, runner: Runner, *, census: bool = False) -> Observed:
-        samples = [each.run(state, runner, census=census) for each in self._samplings]
+    def sample(self, state: xr.Dataset, runner: Runner, *, find_present: bool = False) -> Sampled:
+        samples = [each.run(state, runner, find_present=find_present) for each in self._samplings]
         homes = [home for each in samples for home in each.by_tile]
         if self._merges is not None:
             calls = [(merge, [homes[number] for number in merge.homes]) for merge in self._merges]
             homes = runner.map("combine", _Merge.apply, calls)
-        return Observed(homes, [each.present for each in samples])
+        return Sampled(homes, [each.present for each in samples])
 
 
 class _Fetch(NamedTuple):
@@ -106,7 +108,7 @@ class _Fetch(NamedTuple):
     targets: np.ndarray
 
 
-class _Recipe(NamedTuple):
+class _Combining(NamedTuple):
     slot: int
     function: Callable[[list[np.ndarray], Records], np.ndarray] | None
     records: Records
@@ -116,7 +118,7 @@ class _Recipe(NamedTuple):
 @dataclass(frozen=True)
 class _Merge:
     homes: list[int]  # the region's own comes first
-    recipes: list[_Recipe]
+    by_set: list[_Combining]
 
     @classmethod
     def plan(
@@ -126,13 +128,13 @@ class _Merge:
         homes: Sequence[Mapping[_Component, np.ndarray]],
         own: int,
     ) -> "_Merge":
-        needed, recipes = {own: 0}, []
+        needed, by_set = {own: 0}, []
         for slot, ((name, part), at) in enumerate(homes[own].items()):
             combination = sets[name].combination
             if part:
                 continue
             if combination is None:
-                recipes.append(_Recipe(slot, None, {}, []))
+                by_set.append(_Combining(slot, None, {}, []))
                 continue
             further = []
             for part in range(1, 1 + len(sets[name].further)):
@@ -145,21 +147,21 @@ class _Merge:
                     )
                 further.append(fetches)
             records = {key: column[at] for key, column in combination.records.items()}
-            recipes.append(_Recipe(slot, combination.function, records, further))
-        return cls(list(needed), recipes)
+            by_set.append(_Combining(slot, combination.function, records, further))
+        return cls(list(needed), by_set)
 
-    def apply(self, homes: Sequence[Sequence[Any]]) -> list[Records | None]:
+    def apply(self, homes: Sequence[Sequence[Any]]) -> list[Simulated | None]:
         samples = []
-        for slot, function, records, further in self.recipes:
+        for slot, function, records, further in self.by_set:
             sample = homes[0][slot]
             if sample is not None and function is not None:
-                values, beyond = [sample["values"]], sample["beyond"].copy()
+                values, beyond = [sample.values], sample.beyond.copy()
                 for fetches in further:
                     values.append(np.empty_like(values[0]))
                     for home, there, rows, targets in fetches:
-                        values[-1][targets] = homes[home][there]["values"][rows]
-                        beyond[targets] |= homes[home][there]["beyond"][rows]
-                sample = sample | {"values": function(values, records), "beyond": beyond}
+                        values[-1][targets] = homes[home][there].values[rows]
+                        beyond[targets] |= homes[home][there].beyond[rows]
+                sample = sample._replace(values=function(values, records), beyond=beyond)
             samples.append(sample)
         return samples
 

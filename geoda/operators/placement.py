@@ -7,9 +7,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.horizontal.vectors import across_a_fold
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Stencil
 from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Quantity, Records, Setup, values_of
@@ -24,6 +21,9 @@ from geoda.operators.quantities import (
 )
 from geoda.operators.rotation import rotation_for, with_rotated_arguments
 from geoda.operators.supplied import stand_in, supplied_setup
+from geoda.state.horizontal.vectors import across_a_fold
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Stencil
 
 # Times that went through float days or hours are this far from the round time that was meant.
 _SAME_TIME_SECONDS = 1e-3

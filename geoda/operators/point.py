@@ -6,21 +6,21 @@ from functools import cache
 import numpy as np
 
 from geoda.errors import InputError, warn
-from geoda.grid.model import Field, Formula, VerticalAxis
-from geoda.grid.vertical.sea_pressure import depth_at, is_sea_pressure, pressure_at
 from geoda.kernels.interpolate import LEVEL_TOLERANCE, fractional_levels, sum_at_levels
 from geoda.observations.table import VERTICAL_UNITS, ObservationSet
 from geoda.operators.base import (
-    Footprint,
     Operator,
     Quantity,
     Records,
     Setup,
     Step,
+    Support,
     followed_by,
     log_pressure,
 )
 from geoda.operators.profiles import Profiles
+from geoda.state.model import Field, Formula, VerticalAxis
+from geoda.state.vertical.sea_pressure import depth_at, is_sea_pressure, pressure_at
 
 # How near an observation must be to a variable's only level: in ln p, in Pa, or else in metres.
 _SAME_LEVEL = {"pressure": 0.01, "sea_pressure": 1e5}
@@ -57,9 +57,9 @@ class PointOperator(Operator):
         values[beyond] = np.nan
         return values * self.scale + self.offset, beyond
 
-    def footprint(self, records: Records) -> Footprint:
+    def support(self, records: Records) -> Support:
         position = records["vertical"][:, None]
-        return Footprint(position, np.ones_like(position))
+        return Support(position, np.ones_like(position))
 
     def _target(self, records: Records) -> np.ndarray:
         target = records["vertical"][:, None]

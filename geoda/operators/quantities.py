@@ -14,9 +14,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, warn
-from geoda.grid.horizontal.vectors import Component
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Formula, Term
 from geoda.observations.table import ObservationSet
 from geoda.operators import physics
 from geoda.operators.ancillaries import Ancillaries, Description, Lacking, rescaled
@@ -24,6 +21,9 @@ from geoda.operators.base import Quantity, Step, followed_by, unchanged, values_
 from geoda.operators.ground import ELEVATION_OFFSET, ground_of, station_elevation
 from geoda.operators.physics import KINDS
 from geoda.operators.substances import GAS_IN_NAME, HUMIDITIES, as_substance
+from geoda.state.horizontal.vectors import Component
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Formula, Term
 from geoda.units import (
     as_fraction,
     cf_spelling,

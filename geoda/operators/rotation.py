@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from geoda.errors import InputError, warn
-from geoda.grid.horizontal.rectilinear import RectilinearGrid
-from geoda.grid.horizontal.vectors import (
+from geoda.observations.table import ObservationSet
+from geoda.operators.base import Combination, Records
+from geoda.state.horizontal.rectilinear import RectilinearGrid
+from geoda.state.horizontal.vectors import (
     Component,
     axis_directions,
     component_of,
     partner_of,
     resembles_component,
 )
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Stencil
-from geoda.observations.table import ObservationSet
-from geoda.operators.base import Combination, Records
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Stencil
 from geoda.units import convertible
 
 

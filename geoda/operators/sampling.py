@@ -1,29 +1,30 @@
-"""H(x) over a whole grid: observations are dealt to their tiles, and each tile is sampled on its own."""
+"""H(x) over a whole grid: observations are assigned to their tiles, and each tile is sampled on its own."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from geoda.grid.model import Field
-from geoda.grid.tiling.blocks import TileInputs
-from geoda.grid.tiling.runners import Runner
-from geoda.grid.tiling.tiles import Tiling
+from geoda.engine.runners import Runner
+from geoda.engine.tiles import Tiling
 from geoda.operators.base import Records, followed_by, log_pressure
 from geoda.operators.heights import HeightScale
 from geoda.operators.placement import PlacedSet
 from geoda.operators.tile_sampling import (
     Sampler,
-    TileSample,
     TileShare,
     distinct,
     members_present,
     sample_border,
     sample_interior,
 )
+from geoda.state.blocks import TileInputs
+from geoda.state.model import Field
+
+_ALL_WITNESSES = 1024  # On a grid of up to so many columns, each is searched for the members' values.
+_OBSERVED_WITNESSES, _SPREAD_WITNESSES = 8, 4
 
 
 def bind_sampler(
@@ -41,13 +42,13 @@ def bind_sampler(
 
 
 class Samples(NamedTuple):
-    by_tile: list[Any]  # for each tile in `homes`, a list with each set's Records or None
-    present: list[Any]  # `members_present` for every tile, if it was asked for
+    by_tile: list[Any]  # for each tile in `homes`, a list with each set's Simulated or None
+    present: list[Any]  # `members_present` for each tile with witnesses, if it was asked for
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """The sets that observe one grid, dealt to its tiles."""
+    """The sets that observe one grid, assigned to its tiles."""
 
     samplers: list[Sampler]
     inputs: TileInputs
@@ -55,10 +56,11 @@ class Sampling:
     shares: list[Any]  # for each tile, a list with each set's TileShare
     homes: list[int]  # the tiles that observations belong to
     positions: list[list[np.ndarray]]  # for each home and set, the observations in the order of its samples
-    neighbours: list[list[int]]  # for each home, the tiles that hand it profiles
+    neighbours: list[list[int]]  # for each home, the tiles that export profiles to it
+    witnesses: dict[int, np.ndarray]  # by tile, the columns that tell which members have values
 
     @classmethod
-    def deal(
+    def assign(
         cls,
         sets: Sequence[PlacedSet],
         samplers: list[Sampler],
@@ -66,17 +68,20 @@ class Sampling:
         tiling: Tiling,
         runner: Runner,
     ) -> "Sampling":
-        dealt = [_deal(placed, sampler, tiling) for placed, sampler in zip(sets, samplers, strict=True)]
-        tiles = [[each[tile] for each in dealt] for tile in range(len(tiling))]
-        homes = [tile for tile, hands in enumerate(tiles) if any(len(hand.positions) for hand in hands)]
+        by_set = [_assign(placed, sampler, tiling) for placed, sampler in zip(sets, samplers, strict=True)]
+        tiles = list(zip(*by_set, strict=True))
+        homes = [tile for tile, own in enumerate(tiles) if any(len(each.positions) for each in own)]
+        witnesses = _witnesses(sets, tiling)
+        witness_tiles = tiling.tile_of(witnesses)
         return cls(
             samplers,
             inputs,
             tiling,
-            shares=runner.share("observations", [tuple(hand.share for hand in hands) for hands in tiles]),
+            shares=runner.share("observations", [tuple(each.share for each in own) for own in tiles]),
             homes=homes,
-            positions=[[hand.positions for hand in tiles[home]] for home in homes],
-            neighbours=[sorted(set().union(*(hand.neighbours for hand in tiles[home]))) for home in homes],
+            positions=[[each.positions for each in tiles[home]] for home in homes],
+            neighbours=[sorted(set().union(*(each.neighbours for each in tiles[home]))) for home in homes],
+            witnesses={tile: witnesses[witness_tiles == tile] for tile in distinct(witness_tiles).tolist()},
         )
 
     def for_analysis(self) -> "Sampling":
@@ -91,24 +96,27 @@ class Sampling:
         ]
         return replace(self, samplers=samplers)
 
-    def run(self, state: xr.Dataset, runner: Runner, *, census: bool = False) -> Samples:
-        """Sample a state. A census reads every tile, to find the members that have no values at all."""
+    def run(self, state: xr.Dataset, runner: Runner, *, find_present: bool = False) -> Samples:
+        """Sample a state, and with `find_present` see which members have values in the witness columns."""
         arrays, windows = runner.read_all(self.inputs.variables(state), self.tiling), self.tiling.windows()
-        exporters = sorted(set().union(*self.neighbours))
-        tiles = range(len(self.tiling)) if census else sorted({*self.homes, *exporters})
-        calls = [(self.samplers, self.shares[tile], windows[tile], arrays[tile]) for tile in tiles]
+        exporters, witnesses = sorted(set().union(*self.neighbours)), self.witnesses if find_present else {}
+        # The witnesses' tiles come first, since no observation can be screened before the members are known.
+        tiles = list(dict.fromkeys([*witnesses, *sorted({*self.homes, *exporters})]))
+        calls = [
+            (self.samplers, self.shares[tile], windows[tile], arrays[tile], witnesses.get(tile))
+            for tile in tiles
+        ]
         first = dict(zip(tiles, runner.map("sample", _sample_tile, calls), strict=True))
 
         def parts(name: str, number: int, wanted: Sequence[int]) -> dict[int, Any]:
-            picked = runner.map(name, itemgetter(number), [(first[tile],) for tile in wanted], trivial=True)
-            return dict(zip(wanted, picked, strict=True))
+            return dict(zip(wanted, runner.pick(name, [first[tile] for tile in wanted], number), strict=True))
 
         interior, exported = parts("interior", 0, self.homes), parts("export", 1, exporters)
         border_calls = [
             (self.samplers, self.shares[home], interior[home], [exported[tile] for tile in around])
             for home, around in zip(self.homes, self.neighbours, strict=True)
         ]
-        present = list(parts("present", 2, tiles).values()) if census else []
+        present = list(parts("present", 2, list(witnesses)).values())
         return Samples(runner.map("border", sample_border, border_calls), present)
 
 
@@ -117,18 +125,40 @@ def _sample_tile(
     shares: Sequence[TileShare],
     window: tuple[slice, slice],
     arrays: Sequence[np.ndarray],
+    witnesses: np.ndarray | None,
 ) -> tuple[Any, ...]:
-    sample: TileSample = sample_interior(samplers, shares, window, arrays)
-    return *sample, members_present(samplers, arrays)
+    present = None if witnesses is None else members_present(samplers, arrays, window, witnesses)
+    return *sample_interior(samplers, shares, window, arrays), present
 
 
-class _Hand(NamedTuple):
+def _witnesses(sets: Sequence[PlacedSet], tiling: Tiling) -> np.ndarray:
+    """A few columns, chosen whatever the tiles: some that each set observes, and some spread over the grid.
+
+    A member with no value in any of them counts as missing. To search every column instead would make each
+    tile's update wait for the whole grid to be read.
+    """
+    rows, columns = tiling.shape
+    if rows * columns <= _ALL_WITNESSES:
+        return np.arange(rows * columns)
+    shares = (np.arange(_SPREAD_WITNESSES) + 0.5) / _SPREAD_WITNESSES
+    chosen = [(shares * rows).astype(int) * columns + (np.roll(shares[::-1], 1) * columns).astype(int)]
+    for placed in sets:
+        observed = np.zeros(rows * columns, bool)
+        observed[placed.stencil["columns"][placed.status == 0, 0]] = True
+        if len(own := np.flatnonzero(observed)):
+            chosen.append(own[np.linspace(0, len(own) - 1, _OBSERVED_WITNESSES).astype(int)])
+    return distinct(np.concatenate(chosen))
+
+
+class _Assignment(NamedTuple):
+    """The observations of one set that belong to one tile."""
+
     share: TileShare
     positions: np.ndarray
     neighbours: set[int]
 
 
-def _deal(placed: PlacedSet, sampler: Sampler, tiling: Tiling) -> list[_Hand]:
+def _assign(placed: PlacedSet, sampler: Sampler, tiling: Tiling) -> list[_Assignment]:
     usable = np.flatnonzero(placed.status == 0)
     columns = placed.stencil["columns"][usable]
     corner_tiles = tiling.tile_of(columns)
@@ -151,9 +181,11 @@ def _deal(placed: PlacedSet, sampler: Sampler, tiling: Tiling) -> list[_Hand]:
     def rows(start: int, stop: int) -> Records:
         return {name: column[start:stop] for name, column in records.items()}
 
-    hands = []
+    assignments = []
     for tile in range(len(tiling)):
         start, middle, stop = starts[2 * tile : 2 * tile + 3]
         share = TileShare(rows(start, middle), rows(middle, stop), exports[tile])
-        hands.append(_Hand(share, usable[start:stop], set(distinct(corner_tiles[middle:stop]).tolist())))
-    return hands
+        assignments.append(
+            _Assignment(share, usable[start:stop], set(distinct(corner_tiles[middle:stop]).tolist()))
+        )
+    return assignments

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geoda.errors import InputError, note, warn
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field, Formula
-from geoda.grid.tiling.blocks import own_term
 from geoda.observations.gases import GASES
 from geoda.operators import physics
 from geoda.operators.ancillaries import Ancillaries, Description, Lacking
 from geoda.operators.base import Quantity, Step, Value
+from geoda.state.blocks import own_term
+from geoda.state.layout import Layout
+from geoda.state.model import Field, Formula
 from geoda.units import (
     AIR_MOLAR_MASS,
     Fraction,

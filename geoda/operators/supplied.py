@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.layout import Layout
-from geoda.grid.model import Field
 from geoda.observations.columns import Columns, converted
 from geoda.observations.table import ObservationSet
-from geoda.operators.base import Footprint, Operator, Records, Setup
+from geoda.operators.base import Operator, Records, Setup, Support
 from geoda.operators.profiles import Profiles
+from geoda.state.layout import Layout
+from geoda.state.model import Field
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class SuppliedOperator(Operator):
         values = records["simulated"]
         return values if self.known else np.full_like(values, np.nan), np.zeros(len(values), bool)
 
-    def footprint(self, records: Records) -> Footprint:
-        return self.placing.footprint(records)
+    def support(self, records: Records) -> Support:
+        return self.placing.support(records)
 
     def for_analysis(self) -> Operator:
         return replace(self, known=False)

@@ -1,6 +1,6 @@
 """H(x) for the observations of one tile.
 
-An observation whose stencil crosses a border waits for the profiles that the tiles around it hand on, and
+An observation whose stencil crosses a border waits for the profiles that the tiles around it export, and
 then goes through the same kernels as any other. So the tiling cannot change a bit of the result.
 """
 
@@ -10,16 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoda.grid.tiling.blocks import BoundFormula
 from geoda.operators.base import Operator, Records, unchanged
 from geoda.operators.heights import HeightScale
 from geoda.operators.profiles import InBlock, InProfiles, Profiles, Source, pack
+from geoda.state.blocks import BoundFormula
 
 Window = tuple[slice, slice]
 
 # The interpolated profiles of one batch should stay in the cache.
 _BATCH_VALUES = 2**17
 _SMALLEST_BATCH = 64
+
+
+class Simulated(NamedTuple):
+    """H(x) of some observations of one set, and where they lie in the vertical."""
+
+    values: np.ndarray  # (observation, member)
+    beyond: np.ndarray  # (observation,): above or below the levels
+    heights: np.ndarray  # (observation, layer), with no layer if there is no vertical taper
+    height_weights: np.ndarray
+
+    @staticmethod
+    def joined(parts: Sequence["Simulated"]) -> "Simulated":
+        return parts[0] if len(parts) == 1 else Simulated(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Packed(NamedTuple):
@@ -56,7 +69,7 @@ class Sampler:
         self, arrays: Sequence[np.ndarray], window: Window, wanted: np.ndarray, skip: Container[str] = ()
     ) -> Packed:
         times, columns = np.divmod(wanted, self.grid_shape[0] * self.grid_shape[1])
-        where = times, *self._within(window, columns)
+        where = times, *self.within(window, columns)
         by_role = {}
         for role, formula in self.formulas.items():
             if role in skip or not formula.terms:
@@ -69,23 +82,23 @@ class Sampler:
                 by_role[role] = np.ascontiguousarray(formula.evaluate(*blocks)[:, 0, :, :, 0].T, np.float64)
         return Packed(wanted, by_role)
 
-    def sample_tile(self, arrays: Sequence[np.ndarray], window: Window, records: Records) -> Records:
+    def sample_tile(self, arrays: Sequence[np.ndarray], window: Window, records: Records) -> Simulated:
         """`sample` for observations whose stencils lie within the tile."""
         sources: dict[str, Source] = {}
         if self.operator.needs_few_levels and self.formulas["values"].evaluate is unchanged:
             (block,) = self.formulas["values"].blocks(arrays)
             times = records["times"].astype(np.int64)
-            sources["values"] = InBlock(block, times, *self._within(window, records["columns"]))
+            sources["values"] = InBlock(block, times, *self.within(window, records["columns"]))
         if all(role in sources or not formula.terms for role, formula in self.formulas.items()):
             return self._sample(sources, records)
         packed = self.pack(arrays, window, distinct(self.identify(records)), skip=sources)
         return self._sample(sources | self._located(packed, records), records)
 
-    def sample(self, packed: Packed, records: Records) -> Records:
-        """`values` (observation, member), `beyond`, and the heights if there is a vertical taper."""
+    def sample(self, packed: Packed, records: Records) -> Simulated:
+        """H(x) from the profiles that the observations need."""
         return self._sample(self._located(packed, records), records)
 
-    def _within(self, window: Window, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def within(self, window: Window, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.divmod(flat.astype(np.int64, copy=False), self.grid_shape[1])
         return rows - window[0].start, columns - window[1].start
 
@@ -93,7 +106,7 @@ class Sampler:
         corners = np.searchsorted(packed.identifiers, self.identify(records))
         return {role: InProfiles(profiles, corners) for role, profiles in packed.by_role.items()}
 
-    def _sample(self, sources: Mapping[str, Source], records: Records) -> Records:
+    def _sample(self, sources: Mapping[str, Source], records: Records) -> Simulated:
         uniform = {
             role: np.array(formula.evaluate(), np.float64).reshape(1, -1, 1)
             for role, formula in self.formulas.items()
@@ -108,15 +121,24 @@ class Sampler:
             batch = {name: column[rows] for name, column in records.items()}
             profiles = Profiles(sources, uniform, rows, batch["weights"], batch["time_weights"])
             values[rows], beyond = self.operator.apply(profiles, batch)
-            heights = self.heights.of_observations(self.operator, profiles, batch) if self.heights else {}
-            parts.append({"beyond": beyond} | heights)
-        return join(parts) | {"values": values}
+            no_heights = np.empty((2, len(beyond), 0))
+            parts.append(
+                (
+                    beyond,
+                    *(
+                        self.heights.of_observations(self.operator, profiles, batch)
+                        if self.heights
+                        else no_heights
+                    ),
+                )
+            )
+        return Simulated(values, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 class TileSample(NamedTuple):
     """A tile's first results, with an entry per set."""
 
-    interior: list[Records | None]
+    interior: list[Simulated | None]
     exported: list[Packed | None]
 
 
@@ -137,9 +159,9 @@ def sample_interior(
 def sample_border(
     samplers: Sequence[Sampler],
     shares: Sequence[TileShare],
-    interior: Sequence[Records | None],
+    interior: Sequence[Simulated | None],
     around: Sequence[Sequence[Packed | None]],
-) -> list[Records | None]:
+) -> list[Simulated | None]:
     """For each set, the samples of all the tile's observations: interior first, then border."""
     samples = []
     for number, (sampler, share) in enumerate(zip(samplers, shares, strict=True)):
@@ -148,24 +170,23 @@ def sample_border(
             exports = [export for tile in around if (export := tile[number]) is not None]
             parts.append(sampler.sample(_merge(exports, sampler.identify(share.border)), share.border))
         present = [part for part in parts if part is not None]
-        samples.append(join(present) if present else None)
+        samples.append(Simulated.joined(present) if present else None)
     return samples
 
 
-def members_present(samplers: Sequence[Sampler], arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """(set, member): does the member have any value of the observed variable in this tile?"""
-    present = np.ones((len(samplers), samplers[0].members), bool)
+def members_present(
+    samplers: Sequence[Sampler], arrays: Sequence[np.ndarray], window: Window, columns: np.ndarray
+) -> np.ndarray:
+    """(set, member): does the member have any value of the observed variable in these columns of a tile?"""
+    present, (ys, xs) = (
+        np.ones((len(samplers), samplers[0].members), bool),
+        samplers[0].within(window, columns),
+    )
     for number, sampler in enumerate(samplers):
         block = sampler.formulas["values"].blocks(arrays)[0]  # a land mask may follow
-        for member in np.flatnonzero(~np.isfinite(block[:, 0, 0, 0, 0])):
-            present[number, member] = np.isfinite(block[member]).any()
+        for member in np.flatnonzero(~np.isfinite(block[:, 0, 0, ys[0], xs[0]])):
+            present[number, member] = np.isfinite(block[member][..., ys, xs]).any()
     return present
-
-
-def join(parts: Sequence[Records]) -> Records:
-    if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def distinct(identifiers: np.ndarray) -> np.ndarray:

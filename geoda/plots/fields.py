@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.grid.model import Field
 from geoda.plots.figures import Scale, label, new_figure, note
 from geoda.plots.frames import Frame
 from geoda.plots.selection import Selection
 from geoda.plots.sources import Source, Subject, open_subject
+from geoda.state.model import Field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from geoda.grid.model import HorizontalGrid
 from geoda.kernels.sphere import unit_vectors, wrap_longitude
 from geoda.plots.coasts import coastlines
+from geoda.state.model import HorizontalGrid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

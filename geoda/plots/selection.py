@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, listing, suggestion
-from geoda.grid.layout import describe
-from geoda.grid.model import Field, Formula
 from geoda.plots.sources import Subject
+from geoda.state.layout import describe
+from geoda.state.model import Field, Formula
 from geoda.units import conversion
 
 # How each kind of vertical coordinate is shown: its units, their size in SI, and whether it grows downwards.

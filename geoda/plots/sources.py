@@ -14,13 +14,13 @@ from geoda.cycling.folder import RECORD, RunFolder, read_json
 from geoda.cycling.opening import open_run
 from geoda.diagnostics.review import recorded_settings
 from geoda.errors import InputError, listing, suggestion
-from geoda.grid.layout import Layout, describe
-from geoda.grid.model import Field
 from geoda.io.paths import file_kind
 from geoda.io.states.state_files import open_file
 from geoda.io.writers.output import output_paths
 from geoda.observations.table import ObservationSet, read_set
 from geoda.result import Result, computation_of
+from geoda.state.layout import Layout, describe
+from geoda.state.model import Field
 
 Source: TypeAlias = "Result | str | os.PathLike[str] | Subject"
 Feedback = dict[str, xr.Dataset]

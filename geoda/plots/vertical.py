@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError
-from geoda.grid.model import Field
 from geoda.plots.figures import ANALYSIS, MUTED, PRIOR, THIRD, chart, new_figure, note, with_units
 from geoda.plots.observed import departures, scored
 from geoda.plots.selection import SHOWN, Levels, Selection
 from geoda.plots.sources import Source, open_subject
+from geoda.state.model import Field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,6 @@ import xarray as xr
 
 from geoda.directions import nearest
 from geoda.errors import warn
-from geoda.grid.layout import describe
 from geoda.operators.functions import Functions
 from geoda.operators.quantities import computed_turn, observed_turn
 from geoda.prepare.groups import Groups
@@ -14,6 +13,7 @@ from geoda.prepare.keys import group_numbers
 from geoda.prepare.records import Names, Records, as_names
 from geoda.prepare.settings import whole_number
 from geoda.prepare.state_values import mean_observed
+from geoda.state.layout import describe
 
 MIN_COUNT = 10
 _GROSS = 5.0  # standard deviations from a group's median

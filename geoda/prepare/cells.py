@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from geoda.grid.layout import describe
 from geoda.kernels.sphere import EARTH_RADIUS_KM, wrap_longitude
 from geoda.prepare.keys import place_keys
 from geoda.prepare.records import Records
 from geoda.prepare.spacing import Spacing
+from geoda.state.layout import describe
 
 
 def cell_keys(

@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing, warn
-from geoda.grid.annotations import as_dataset
-from geoda.grid.layout import Layout, describe
 from geoda.observations.metadata import assemble_set
 from geoda.operators.ground import ELEVATION_OFFSET, ground_of, station_elevation
 from geoda.prepare.records import Records, left_alone
 from geoda.prepare.settings import quantity
 from geoda.prepare.state_values import mean_observed
+from geoda.state.annotations import as_dataset
+from geoda.state.layout import Layout, describe
 from geoda.units import cf_spelling, conversion, convertible, is_temperature
 
 

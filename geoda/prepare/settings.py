@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.grid.distances import kilometres_per, number_and_unit, seconds_per, vertical_size
+from geoda.state.distances import kilometres_per, number_and_unit, seconds_per, vertical_size
 
 _Size = TypeVar("_Size")
 Duration = str | timedelta | np.timedelta64

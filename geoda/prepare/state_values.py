@@ -5,8 +5,8 @@ import xarray as xr
 
 from geoda.directions import unwrapped
 from geoda.operators.functions import Functions
-from geoda.operators.heights import member_mean
 from geoda.operators.observe import observe
+from geoda.state.moments import member_mean
 
 
 def mean_observed(

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.vertical.sea_pressure import is_sea_pressure
 from geoda.kernels.sphere import unit_vectors, wrap_longitude
 from geoda.observations.columns import in_radians
 from geoda.observations.table import VERTICAL_UNITS
@@ -18,6 +17,7 @@ from geoda.prepare.mean_retrievals import mean_error_correlation, mean_retrieval
 from geoda.prepare.records import Names, Records, left_alone, unpacked
 from geoda.prepare.settings import Duration, share
 from geoda.prepare.spacing import Spacing
+from geoda.state.vertical.sea_pressure import is_sea_pressure
 from geoda.units import convertible, is_categorical, turn
 
 COUNT = "observation_count"

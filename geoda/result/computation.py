@@ -1,24 +1,22 @@
-"""An analysis that may be yet to run, and the outcome that arrives when it does."""
+"""An analysis that may be yet to run, and its feedback and warnings, which arrive when it does."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
-import numpy as np
 import xarray as xr
 
 from geoda.diagnostics.datasets import feedback_table
-from geoda.filters import notices
-from geoda.filters.outcome import Outcome
-from geoda.filters.passes import Analysed, with_members
-from geoda.filters.problem import Problem
-from geoda.filters.settings import Settings
-from geoda.grid.annotations import as_dataset
-from geoda.grid.layout import Layout, describe
+from geoda.engine.streaming import Stream, run_streams
 from geoda.io.sources import source_files
-from geoda.io.writers.streaming import Stream
+from geoda.stages.feedback import Analysed, FeedbackColumns, with_members
+from geoda.stages.notices import warn_of
+from geoda.stages.problem import Problem
+from geoda.stages.settings import Settings
+from geoda.state.annotations import as_dataset
+from geoda.state.layout import Layout, describe
 
 
 @dataclass(frozen=True)
@@ -31,10 +29,9 @@ class Provenance:
     sources: tuple[str, ...]
     prior: xr.Dataset  # as it was given; a computed result holds the analysis in place of its own
     request: Settings
-    feedback_columns: tuple[str, ...]
 
     @classmethod
-    def of(cls, problem: Problem, prior: xr.Dataset) -> "Provenance":
+    def of(cls, problem: Problem) -> "Provenance":
         sets = {each.observations.name: each.observations.dataset for each in problem.sets}
         recorded: dict[str, str | float | None] = {
             **problem.settings.recorded(),
@@ -46,90 +43,100 @@ class Provenance:
         if problem.settings.ensemble is not None:
             inputs.append(as_dataset(problem.settings.ensemble))
         sources = tuple(dict.fromkeys(source for dataset in inputs for source in source_files(dataset)))
-        layout = problem.layout if prior is problem.prior else describe(prior)
-        return cls(layout, sets, recorded, sources, prior, problem.settings, problem.recipe.feedback_columns)
+        layout = problem.layout if problem.given is problem.prior else describe(problem.given)
+        return cls(layout, sets, recorded, sources, problem.given, problem.settings)
 
 
+@dataclass
 class Computation:
-    """The outcome holds the feedback and the warnings. Until it is known, it is a lazy array."""
+    """What a `Result` shows. The feedback is known once any computation of the analysis has delivered it."""
 
-    def __init__(self, prior: xr.Dataset, analysed: Analysed, provenance: Provenance) -> None:
-        self.prior, self.analysed, self.provenance = prior, analysed, provenance
-        self.outcome = analysed.outcome if isinstance(analysed.outcome, Outcome) else None
+    prior: xr.Dataset
+    analysed: Analysed
+    provenance: Provenance
+    known_feedback: dict[str, FeedbackColumns] | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, analysed: Analysed) -> "Computation":
+        computation = cls(problem.given, analysed, Provenance.of(problem))
+        if isinstance(analysed.reports, list):
+            computation._receive(analysed.reports)
+            computation.analysed = replace(analysed, reports=[])
+        return computation
 
     @property
     def updated(self) -> list[str]:
         return [name for name, kind in self.analysed.parts if kind == "members"]
 
     def feedback(self) -> dict[str, xr.Dataset]:
-        """Runs the analysis, unless its outcome is known."""
-        if self.outcome is None:
-            self._receive(*dask.compute(self.analysed.outcome))
-        assert self.outcome is not None
-        columns = self.outcome.feedback
-        return {
-            name: feedback_table(each, columns[name]) for name, each in self.provenance.observations.items()
-        }
-
-    def lazy_feedback(self) -> dict[str, xr.Dataset]:
-        """Runs nothing."""
-        if (boxed := self._awaited) is None:
-            return self.feedback()
-        tables, dtypes = {}, dict.fromkeys(self.provenance.feedback_columns, "f8") | {"status": "i1"}
-        for name, observations in self.provenance.observations.items():
-            chunks = ((observations.sizes.get("obs", 1),),)
-            columns = {
-                column: boxed.map_blocks(_column, name, column, chunks=chunks, meta=np.empty(0, dtype))
-                for column, dtype in dtypes.items()
-            }
-            tables[name] = feedback_table(observations, columns)
+        """The feedback by set. This runs the analysis, unless it is known."""
+        with self.feedback_streams() as (tables, streams):
+            run_streams(streams)
         return tables
 
     @contextmanager
-    def outcome_streams(self) -> Iterator[list[Stream]]:
-        """To run beside those that write, so that the outcome costs no second analysis."""
-        if (boxed := self._awaited) is None:
-            yield []
+    def feedback_streams(self) -> Iterator[tuple[dict[str, xr.Dataset], list[Stream]]]:
+        """The feedback by set, and the streams that must run within the block to fill it.
+
+        Run beside those that write the fields, they cost no second analysis.
+        """
+        if self.known_feedback is not None:
+            yield self._tables(self.known_feedback), []
             return
-        received = np.empty(1, object)
-        yield [Stream(boxed, received.__setitem__)]
-        self._receive(received)
+        feedback, warnings, lazy = self.analysed.order.blank(), list[str](), self.analysed.reports
+        assert not isinstance(lazy, list)
+        yield (
+            self._tables(feedback),
+            [Stream(lazy, lambda at, box: self._enter(feedback, warnings, at[0].start, box[0]))],
+        )
+        self.known_feedback = feedback
+        warn_of(warnings)
 
     def computed(self, options: Mapping[str, Any]) -> "Computation":
-        prior, parts, boxed = self._evaluate(dask.compute, options)
-        if boxed is not None:
-            self._receive(boxed)
-        assert self.outcome is not None
-        return Computation(prior, Analysed(parts, self.outcome), self.provenance)
+        prior, parts, reports = self._evaluate(dask.compute, options)
+        if reports is not None:
+            self._receive(reports)
+        return Computation(
+            prior, Analysed(parts, [], self.analysed.order), self.provenance, self.known_feedback
+        )
 
     def persisted(self, options: Mapping[str, Any]) -> "Computation":
-        prior, parts, boxed = self._evaluate(dask.persist, options)
-        return Computation(prior, Analysed(parts, self.outcome or boxed), self.provenance)
+        prior, parts, reports = self._evaluate(dask.persist, options)
+        analysed = Analysed(parts, [] if reports is None else reports, self.analysed.order)
+        return Computation(prior, analysed, self.provenance, self.known_feedback)
 
     def _evaluate(
         self, run: Callable[..., Any], options: Mapping[str, Any]
     ) -> tuple[xr.Dataset, dict[Any, Any], Any]:
-        """The prior's other variables, the parts and the outcome, after one call of `run`."""
-        parts = self.analysed.parts
+        """The prior's other variables, the parts and any reports still awaited, after one call of `run`."""
+        parts, awaited = self.analysed.parts, self.analysed.reports if self.known_feedback is None else None
         twin = with_members(self.prior, parts)
         lazy = {name: each.data for name, each in twin.variables.items() if each.chunks is not None}
         # Bare arrays are optimised together; Datasets would each get a graph, and repeat what they share.
-        lazy, values, boxed = run(
-            lazy, {part: each.data for part, each in parts.items()}, self._awaited, **options
+        lazy, values, reports = run(
+            lazy, {part: each.data for part, each in parts.items()}, awaited, **options
         )
         prior = twin.copy()
         for name, data in lazy.items():
             prior.variables[name].data = data
-        return prior, {part: each.copy(data=values[part]) for part, each in parts.items()}, boxed
+        return prior, {part: each.copy(data=values[part]) for part, each in parts.items()}, reports
 
-    @property
-    def _awaited(self) -> Any:
-        return self.analysed.outcome if self.outcome is None else None
+    def _receive(self, reports: Sequence[Any]) -> None:
+        feedback, warnings = self.analysed.order.blank(), list[str]()
+        for number, report in enumerate(reports):
+            self._enter(feedback, warnings, number, report)
+        self.known_feedback = feedback
+        warn_of(warnings)
 
-    def _receive(self, boxed: np.ndarray) -> None:
-        self.outcome = boxed[0]
-        notices.warn_of(boxed[0].warnings)
+    def _enter(
+        self, feedback: dict[str, FeedbackColumns], warnings: list[str], number: int, report: Any
+    ) -> None:
+        if number < len(self.analysed.order.positions):
+            self.analysed.order.enter(feedback, number, report)
+        else:
+            warnings += report
 
-
-def _column(boxed: np.ndarray, set_name: str, column: str) -> np.ndarray:
-    return boxed[0].feedback[set_name][column]
+    def _tables(self, feedback: Mapping[str, FeedbackColumns]) -> dict[str, xr.Dataset]:
+        return {
+            name: feedback_table(each, feedback[name]) for name, each in self.provenance.observations.items()
+        }

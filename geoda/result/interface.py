@@ -14,13 +14,13 @@ from geoda.diagnostics.datasets import gridded_diagnostics, next_factors
 from geoda.diagnostics.grouping import Box
 from geoda.diagnostics.notebook import result_html
 from geoda.diagnostics.summary import summarise
-from geoda.filters.inflation import Inflation
-from geoda.filters.passes import with_members
+from geoda.engine.streaming import Progress
 from geoda.io.restarts.templates import Templates
-from geoda.io.writers.streaming import Progress
+from geoda.methods.inflation import Inflation
 from geoda.prepare.settings import Duration
 from geoda.result.computation import Computation
 from geoda.result.writing import write_analysis, write_restarts
+from geoda.stages.feedback import with_members
 
 
 class Result:
@@ -174,12 +174,12 @@ class Result:
         return f"{own.provenance.settings['method']} analysis of {', '.join(own.updated)}"
 
     def _repr_html_(self) -> str:
-        known = (None, []) if self._computation.outcome is None else (self.summary(), self.findings())
+        known = (None, []) if self._computation.known_feedback is None else (self.summary(), self.findings())
         return result_html(self._heading, self._computation.provenance.settings, *known)
 
     def __repr__(self) -> str:
         heading = f"<geoda.Result: {self._heading}"
-        if self._computation.outcome is None:
+        if self._computation.known_feedback is None:
             return f"{heading}, not yet computed>"
         columns = ["n_total", "n_used", "omb_rms", "oma_rms", "chi2", "error_estimate", "units"]
         return f"{heading}>\n{self.summary()[columns].to_pandas().to_string(float_format='{:.4g}'.format)}"

@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 from geoda.diagnostics.datasets import gridded_diagnostics, mean_and_spread
-from geoda.filters.passes import with_members
+from geoda.engine.streaming import Progress, Stream, run_streams
 from geoda.io.paths import PathLike
 from geoda.io.restarts.copies import Restarts, restart_files
 from geoda.io.restarts.templates import Templates
 from geoda.io.writers.output import writable_paths, write_result
-from geoda.io.writers.streaming import Progress, Stream, run_streams
 from geoda.result.computation import Computation
+from geoda.stages.feedback import with_members
 
 
 def write_analysis(
@@ -34,7 +34,7 @@ def write_restarts(
 ) -> list[Path]:
     with (
         _restart_files(computation, folder, templates=templates) as copies,
-        computation.outcome_streams() as also,
+        computation.feedback_streams() as (_, also),
     ):
         run_streams([*copies.streams, *also], progress=progress)
     return copies.paths
@@ -69,13 +69,13 @@ def _write(
         analysis = with_members(prior, parts)
     else:
         analysis = mean_and_spread(prior, given.layout, parts)
-    with computation.outcome_streams() as also:
+    with computation.feedback_streams() as (feedback, also):
         return write_result(
             path,
             analysis=view(analysis),
             spreads={f"{name}_spread" for name in prior} - set(prior.variables),
             diagnostics=view(gridded_diagnostics(prior, given.layout, parts)),
-            feedback=computation.lazy_feedback(),
+            feedback=feedback,
             also=[*streams, *also],
             settings=given.settings,
             sources=given.sources,

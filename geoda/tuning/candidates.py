@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from geoda import checks
 from geoda.errors import InputError
-from geoda.filters import checks
-from geoda.filters.amounts import deviations
-from geoda.filters.localization import kilometres
 from geoda.kernels.sphere import EARTH_RADIUS_KM, unit_vectors
+from geoda.methods.amounts import deviations
+from geoda.methods.localization import kilometres
 from geoda.tuning.sample import Sample
 
 MOST_FOR_HYBRID = 3000
@@ -112,7 +112,7 @@ def space_for(sample: Sample, given: Values) -> Space:
         affordable = bool(sample.variables) and len(sample.table) <= MOST_FOR_HYBRID
         weights = (1.0,) if sample.single_state else _WEIGHTS if asked or affordable else (0.0,)
     static = max(weights) > 0
-    lengths, usual = _lengths(sample, all_pairs=static or sample.problem.recipe.method == "enkf")
+    lengths, usual = _lengths(sample, all_pairs=static or sample.problem.settings.method == "enkf")
     axes, start = {"static_weight": weights}, {"static_weight": 0.5}
     for name in ["cutoff"] * (not sample.single_state) + ["correlation"] * static:
         axes[name], start[name] = given.get(name, lengths), usual
@@ -122,7 +122,7 @@ def space_for(sample: Sample, given: Values) -> Space:
     if not sample.single_state:
         amounts["inflation"] = float(sample.variance.mean()), 1.0
     if sample.single_state or "background_error" in given:
-        amounts["background_error"] = float(np.square(sample.table.extras["static"]).sum(axis=1).mean()), 0.5
+        amounts["background_error"] = float(np.square(sample.table.static).sum(axis=1).mean()), 0.5
     if not all(unit > 0 for unit, _ in amounts.values()):
         raise InputError(
             "The prior has no spread at any of the observations, so there is nothing to tune. If its members "

@@ -2,10 +2,12 @@
 
 import json
 import shlex
+import sys
 from collections.abc import Mapping
 from typing import Any
 
-from geoda.filters.localization import GaspariCohn
+from geoda.methods.local import function_name
+from geoda.methods.localization import GaspariCohn
 
 _TAPER_FLAGS = {
     "localization": ("--cutoff", "--vertical"),
@@ -18,7 +20,9 @@ def as_python(keywords: Mapping[str, Any]) -> str:
     lines = [f"result = geoda.{function}(", "    prior,", "    observations,"]
     for keyword, value in keywords.items():
         text = "operators" if keyword == "operators" else repr(value)
-        if isinstance(value, GaspariCohn):
+        if callable(value):
+            text = function_name(value)
+        elif isinstance(value, GaspariCohn):
             distances = ", ".join(f"{key}={each!r}" for key, each in _distances(value).items())
             text = f"geoda.GaspariCohn({distances})"
         lines.append(f"    {keyword}={text},")
@@ -27,7 +31,7 @@ def as_python(keywords: Mapping[str, Any]) -> str:
 
 def as_flags(keywords: Mapping[str, Any]) -> str:
     words = []
-    for keyword, value in keywords.items():
+    for keyword, value in _as_text(keywords).items():
         flag = f"--{keyword.replace('_', '-')}"
         if isinstance(value, GaspariCohn):
             for own, text in zip(_TAPER_FLAGS[keyword], _distances(value).values(), strict=False):
@@ -38,7 +42,7 @@ def as_flags(keywords: Mapping[str, Any]) -> str:
             words += [word for each in value.values() for word in (flag, str(each))]
         elif keyword == "variables":
             words += [flag, ",".join(value)]
-        elif keyword != "operators":
+        else:
             entries = (
                 [f"{name}={each}" for name, each in value.items()] if isinstance(value, dict) else [value]
             )
@@ -47,8 +51,17 @@ def as_flags(keywords: Mapping[str, Any]) -> str:
 
 
 def as_toml(keywords: Mapping[str, Any]) -> str:
-    lines = (f"{key} = {_toml(each)}" for key, each in keywords.items() if key != "operators")
+    lines = (f"{key} = {_toml(each)}" for key, each in _as_text(keywords).items())
     return "\n".join(["[analysis]", *lines])
+
+
+def _as_text(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the operators, and with a filter of the user's named as flags and configurations name it."""
+    given = {key: each for key, each in keywords.items() if key != "operators"}
+    if callable(method := given.get("method")):
+        module = sys.modules.get(getattr(method, "__module__", ""))
+        given["method"] = f"{getattr(module, '__file__', None) or 'FILE.py'}:{function_name(method)}"
+    return given
 
 
 def _distances(taper: GaspariCohn) -> dict[str, str]:

@@ -4,64 +4,65 @@ from dataclasses import replace
 
 import numpy as np
 
-from geoda.filters.observation_space import solve_in_observation_space
-from geoda.filters.recipe import Recipe
-from geoda.filters.screening import Members
-from geoda.filters.settings import SINGLE_STATE
-from geoda.filters.solvers import Companions, Evidence, solver_for
-from geoda.kernels.table import ObservationTable
-from geoda.kernels.update import Block, Tile, update
+from geoda.kernels.domain import Block, Domain, update
+from geoda.kernels.table import EVERYWHERE, ObservationTable
+from geoda.methods.base import Method
+from geoda.methods.letkf import Letkf
+from geoda.methods.local import OwnFilter
+from geoda.methods.optimal_interpolation import OptimalInterpolation
 from geoda.tuning.candidates import Candidate
 from geoda.tuning.sample import Sample
 
 
-def recipe_for(sample: Sample, candidate: Candidate) -> Recipe:
-    """Only the mean is wanted. A hybrid's is that of optimal interpolation with the members held fixed."""
-    posed = sample.problem.recipe
-    vertical = (posed.static_cutoffs if sample.single_state else posed.cutoffs[0]).vertical
+def method_for(sample: Sample, candidate: Candidate) -> Method:
+    """The cheapest method that gives the candidate's mean, which is all that is scored.
+
+    A hybrid's is that of optimal interpolation with the members held fixed, and the built-in local filters
+    share one.
+    """
+    settings, posed = sample.problem.settings, sample.problem.method
+    vertical = settings.static_cutoffs if sample.single_state else posed.localization[0]
     own, static = (
-        replace(posed.cutoffs[0], horizontal_km=km or np.inf, vertical=vertical)
-        for km in (candidate.cutoff, candidate.correlation)
+        replace(vertical, horizontal_km=km or np.inf) for km in (candidate.cutoff, candidate.correlation)
     )
-    return replace(
-        posed,
-        method=SINGLE_STATE if candidate.static_weight or posed.method == "enkf" else "letkf",
-        cutoffs=(own,) * len(posed.sets),
-        static_weight=candidate.static_weight,
-        static_cutoffs=static,
-    )
+    common = (own,) * len(posed.localization), posed.error_models
+    if candidate.static_weight or settings.method == "enkf":
+        weight = candidate.static_weight
+        return OptimalInterpolation(
+            *common, static_weight=weight, correlation=static if weight else EVERYWHERE
+        )
+    return OwnFilter(*common, function=settings.method) if callable(settings.method) else Letkf(*common)
 
 
 class Predictor:
+    """One candidate's method, and the sample with that candidate's inflation and errors."""
+
     def __init__(self, sample: Sample, candidate: Candidate) -> None:
-        self._recipe, self._factor = recipe_for(sample, candidate), candidate.error_factor
-        table, extras = sample.table, {}
-        if candidate.static_weight:
-            extras["static"] = table.extras["static"] * candidate.static_errors(sample) / self._factor
-        anomalies = table.anomalies * np.sqrt(candidate.inflation) / self._factor
+        self._method, self._factor = method_for(sample, candidate), candidate.error_factor
+        table, static = sample.table, candidate.static_errors(sample) if candidate.static_weight else 0.0
         self._table = replace(
-            table, anomalies=anomalies, innovation=table.innovation / self._factor, extras=extras
+            table,
+            anomalies=table.anomalies * np.sqrt(candidate.inflation) / self._factor,
+            innovation=table.innovation / self._factor,
+            static=table.static * static / self._factor,
+            error=table.error * self._factor,
         )
 
     def increments(self, assimilated: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Of the mean at the rows `targets`, in units of the sample's errors."""
-        recipe, table, at = self._recipe, self._table.take(assimilated), self._table.take(targets)
-        if recipe.single_state:
-            members = Members(np.arange(table.anomalies.shape[1]), np.empty(0, int))
-            (table,) = solve_in_observation_space([table], members, recipe).tables
-            tile = _tile(at, np.zeros((len(at), 1)))
-            static = at.extras["static"][:, None] if recipe.static_weight else None
-            companions = Companions(static, at.anomalies[:, None], None, None)
+        """The change of the mean at the rows `targets`, in units of the sample's errors."""
+        method, table, at = self._method, self._table.take(assimilated), self._table.take(targets)
+        if isinstance(method, OptimalInterpolation):
+            static = at.static[:, None] if method.static_weight else None
+            fixed = at.anomalies[:, None] if method.static_weight < 1 else None
+            domain = replace(_domain(at, np.zeros((len(at), 1))), static=static, fixed=fixed)
         else:
-            table = table.take(np.flatnonzero(table.anomalies.any(axis=1)))
-            tile, companions = _tile(at, at.anomalies), Companions(None, None, None, None)
-        evidence, counts = Evidence(table, None, table, None), np.zeros(len(at), np.int32)
-        (moments,) = update(tile, solver_for(tile, recipe, 0, evidence, companions, counts))
+            table, domain = table.take(np.flatnonzero(table.anomalies.any(axis=1))), _domain(at, at.anomalies)
+        (moments,) = update(domain, method.solver(domain, *method.prepare(table)))
         return np.asarray((moments.analysis_mean - moments.prior_mean).ravel() * self._factor)
 
 
-def _tile(at: ObservationTable, members: np.ndarray) -> Tile:
+def _domain(at: ObservationTable, members: np.ndarray) -> Domain:
     """One row of columns, each with one value."""
     state = np.ascontiguousarray(members.T)[:, None, None, None]
     block = Block(state, np.empty_like(state), at.heights[:, 0] if at.heights.shape[1] else None)
-    return Tile([block], at.latitude[None], at.longitude[None], np.arange(len(state)))
+    return Domain([block], at.latitude[None], at.longitude[None], np.arange(len(state)))

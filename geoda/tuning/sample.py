@@ -9,23 +9,22 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.passes import screen
-from geoda.filters.problem import Problem
-from geoda.filters.regions import joined
-from geoda.filters.screening import status_before_sampling
-from geoda.filters.sets import named_sets
-from geoda.filters.settings import SINGLE_STATE, Settings
-from geoda.filters.variables import without_only_member
-from geoda.grid.annotations import as_dataset
-from geoda.grid.default_fill import mask_default_fill
-from geoda.grid.layout import describe
-from geoda.grid.tiling.runners import GraphRunner
 from geoda.kernels.table import ObservationTable
+from geoda.methods.choice import SINGLE_STATE
+from geoda.methods.localization import GaspariCohn
+from geoda.methods.variables import without_only_member
 from geoda.observations.status import REASONS, Status
 from geoda.observations.table import ObservationSet
 from geoda.operators.functions import checked_functions
 from geoda.operators.placement import PlacedSet, place
+from geoda.stages.observing import observe_prior
+from geoda.stages.problem import Problem, named_sets
+from geoda.stages.screening import screen
+from geoda.stages.settings import Settings
+from geoda.stages.tiled import TiledProblem
+from geoda.state.annotations import as_dataset
+from geoda.state.default_fill import mask_default_fill
+from geoda.state.layout import describe
 
 # The size below which 80% of normal deviates lie: a fifth of a set may be wild without moving its scale.
 _QUANTILE, _DEVIATE = 0.8, 1.2816
@@ -37,7 +36,7 @@ class Sample:
     statuses: dict[str, np.ndarray]
     """By set, for every record given."""
     table: ObservationTable
-    """In units of `error`, not inflated. Its extra `static` is the response to one unit of each variable."""
+    """In units of `error`, not inflated. Its `static` is the response to one unit of each variable."""
     set_of: np.ndarray
     """Each row's set, in the order given."""
     record: np.ndarray
@@ -67,9 +66,9 @@ class Sample:
         probes = _probes(state, sets, keywords["operators"]) if static or single else {}
         # Only the vertical taper bears on the first pass.
         taper = GaspariCohn(cutoff="1 m", vertical=vertical)
-        settings = Settings.checked(
-            **keywords | ({"method": SINGLE_STATE, "ensemble": None} if single else {}),
-            **dict.fromkeys(("inflation", "outlier", "huber", "bounds", "log_space", "static_weight")),
+        keywords["method"] = SINGLE_STATE if single else keywords["method"]
+        settings = Settings(
+            **keywords,
             localization=None if single else taper,
             background_error=probes or None,
             correlation=taper if probes else None,
@@ -78,9 +77,7 @@ class Sample:
         statuses, table, set_of, record = _screened(problem)
         if probes:
             sizes = [probes[name] for name in problem.background.errors]
-            table = replace(
-                table, extras={**table.extras, "static": table.extra("static", len(sizes)) / sizes}
-            )
+            table = replace(table, static=table.static.reshape(len(table), len(sizes)) / sizes)
 
         kept, error = np.ones(len(table), bool), np.empty(len(table))
         for number, each in enumerate(sets):
@@ -119,7 +116,7 @@ class Sample:
     @cached_property
     def spreads(self) -> np.ndarray:
         """By variable, the static error that gives H(x) as much variance as the ensemble does."""
-        squares = np.square(self.table.extras["static"])
+        squares = np.square(self.table.static)
         shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         return np.asarray(
             np.sqrt(self.variance @ shares / np.maximum(squares.sum(axis=0), np.finfo(float).tiny))
@@ -127,12 +124,14 @@ class Sample:
 
     def with_errors_times(self, factors: np.ndarray) -> "Sample":
         """One factor for each set."""
-        own = factors[self.set_of]
-        table, extras = self.table, dict(self.table.extras)
-        if "static" in extras:
-            extras["static"] = extras["static"] / own[:, None]
+        own, table = factors[self.set_of], self.table
+        by_row = own[:, None]
         table = replace(
-            table, anomalies=table.anomalies / own[:, None], innovation=table.innovation / own, extras=extras
+            table,
+            anomalies=table.anomalies / by_row,
+            innovation=table.innovation / own,
+            static=table.static / by_row,
+            error=table.error * own,
         )
         return replace(self, table=table, error=self.error * own)
 
@@ -178,29 +177,21 @@ def _probes(state: xr.Dataset, sets: Sequence[ObservationSet], operators: Any) -
 
 def _screened(problem: Problem) -> tuple[dict[str, np.ndarray], ObservationTable, np.ndarray, np.ndarray]:
     """Every record's status, the table of those that are usable, and each row's set and record."""
-    statuses = {
-        each.observations.name: status_before_sampling(each, problem.settings, problem.recipe)
-        for each in problem.sets
-    }
-    runner, _, _, screened = screen(problem, statuses)
-    box = runner.call("sample", _boxed, screened.members, screened.tables, screened.feedback)
-    if isinstance(runner, GraphRunner):
-        box = runner.array("sampled", [box], [(1,)], np.dtype(object)).compute()
-    members, tables, feedback = box[0]["parts"]
-
-    numbers, origins = {name: number for number, name in enumerate(statuses)}, [np.empty((2, 0), int)]
-    for positions, by_set in zip(screened.positions, feedback, strict=True):
-        for (name, records), columns in zip(positions.items(), by_set, strict=True):
-            if columns is not None:
-                statuses[name][records] = columns["status"]
-                used = records[columns["status"] == Status.ASSIMILATED]
-                origins.append(np.array([np.full(len(used), numbers[name]), used]))
-    set_of, record = np.concatenate(origins, axis=1)
-    return statuses, joined(tables, len(members.in_use)), set_of, record
-
-
-def _boxed(*parts: Any) -> np.ndarray:
-    return np.array([{"parts": parts}], dtype=object)
+    tiled = TiledProblem.of(problem)
+    screened, regions = screen(tiled, observe_prior(tiled)), len(tiled.regions.positions)
+    members, *computed = tiled.runner.values([screened.members, *screened.tables, *screened.feedback])
+    statuses = {name: status.copy() for name, status in problem.statuses.items()}
+    for positions, by_set in zip(tiled.regions.positions, computed[regions:], strict=True):
+        for (name, records), feedback in zip(positions.items(), by_set, strict=True):
+            if feedback is not None:
+                statuses[name][records] = feedback.columns["status"]
+    table = ObservationTable.concatenate(computed[:regions], len(members.in_use))
+    return (
+        statuses,
+        table,
+        np.argsort([problem.source(name) for name in statuses])[table.source],
+        table.number,
+    )
 
 
 def _variance(table: ObservationTable) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import checks
+from geoda.engine.limits import Memory
 from geoda.errors import InputError
-from geoda.filters import checks
-from geoda.filters.error_correlation import require_definite
-from geoda.filters.localization import GaspariCohn
-from geoda.filters.settings import METHODS
-from geoda.filters.solvable import require_solvable
+from geoda.methods.choice import checked_method
+from geoda.methods.local import Transform
+from geoda.methods.localization import GaspariCohn
 from geoda.operators.functions import Functions
 from geoda.tuning.candidates import (
     Candidate,
@@ -26,7 +26,7 @@ from geoda.tuning.candidates import (
 from geoda.tuning.folds import Folds
 from geoda.tuning.notes import notes_on
 from geoda.tuning.pasting import as_flags, as_python, as_toml
-from geoda.tuning.prediction import recipe_for
+from geoda.tuning.prediction import method_for
 from geoda.tuning.result import Tuning
 from geoda.tuning.sample import Sample
 from geoda.tuning.search import search
@@ -52,7 +52,7 @@ def tune(
     folds: int = 5,
     block: str | None = None,
     seed: int = 0,
-    method: str = "letkf",
+    method: str | Transform = "letkf",
     variables: str | Iterable[str] | None = None,
     outlier: float | None = _OUTLIER,
     window: tuple[Any, Any] | None = None,
@@ -89,8 +89,7 @@ def tune(
         static_weight=static_weight,
         correlation=correlation,
     )
-    if method not in METHODS:
-        raise InputError(f"method= must be one of {', '.join(map(repr, METHODS))}; found {method!r}.")
+    method = checked_method(method)
     folds, seed = checks.whole("folds", folds, 2), checks.whole("seed", seed)
     block_km = None if block is None else distance("block", block)
     if outlier is not None:
@@ -145,13 +144,9 @@ def _static(given: Values, *, has_error: bool) -> bool | None:
 
 def _require_solvable(sample: Sample, space: Space) -> None:
     widest = Candidate(**{name: values[-1] for name, values in space.axes.items()})
-    weights = space.axes["static_weight"]
-    for weight in weights:
-        recipe = recipe_for(sample, widest._replace(static_weight=weight))
-        if recipe.in_observation_space:
-            require_definite("In a Schur product, the cutoff=", widest.cutoff)
-            require_definite("The cutoff= of correlation=", widest.correlation)
-            require_solvable(replace(sample.problem, recipe=recipe), sample.statuses, lazy=False)
+    places = replace(sample.problem, statuses=sample.statuses).usable_places()
+    for weight in space.axes["static_weight"]:
+        method_for(sample, widest._replace(static_weight=weight)).require_room(places, Memory(lazy=False))
 
 
 def _balance(validator: Validator, candidate: Candidate) -> np.ndarray:

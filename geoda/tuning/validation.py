@@ -71,7 +71,7 @@ class Validator:
         sample, weight = self.sample, candidate.static_weight
         variance = candidate.error_factor**2 + (1 - weight) * candidate.inflation * sample.variance
         if weight:
-            static = sample.table.extras["static"] * candidate.static_errors(sample)
+            static = sample.table.static * candidate.static_errors(sample)
             variance += weight * np.square(static).sum(axis=1)
         return float(np.mean(sample.table.innovation**2 / variance))
 

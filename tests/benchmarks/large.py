@@ -22,10 +22,10 @@ from dask.system import CPU_COUNT
 
 import geoda
 from geoda.cluster import Resources
-from geoda.filters import tile_update
 from geoda.io.states import stacking
 from geoda.io.writers import netcdf_writer
 from geoda.operators import tile_sampling
+from geoda.stages import tile_update
 
 MEMBERS, LEVELS, VARIABLES = 80, 60, ("t", "u", "v", "q")
 MEMORY_LIMIT, WORKERS = 1_500_000_000, 2

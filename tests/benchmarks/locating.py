@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from geoda.grid.layout import describe
+from geoda.state.layout import describe
 from tests.benchmarks.measuring import duration, header, row, seconds
 
 

@@ -7,22 +7,11 @@ from pathlib import Path
 import dask
 from threadpoolctl import threadpool_limits
 
-import geoda
 from tests.benchmarks import baselines
 from tests.benchmarks.measuring import duration, header, row, seconds
 from tests.benchmarks.workloads import COLUMNS, Case
 
 METHODS = ("letkf", "denkf", "lenkf", "enkf", "hybrid", "optimal_interpolation")
-
-
-def _analyse(case, method):
-    taper = case.workload.localization
-    static = {"background_error": 1.0, "correlation": taper}
-    if method == "optimal_interpolation":
-        background = case.prior.isel(member=0, drop=True)
-        return geoda.optimal_interpolation(background, case.observations, outlier=None, **static)
-    settings = static if method == "hybrid" else {"method": method}
-    return geoda.assimilate(case.prior, case.observations, localization=taper, outlier=None, **settings)
 
 
 def _peak_bytes():
@@ -34,11 +23,11 @@ def _peak_bytes():
 def _measure(workload, method):
     """The method's time, the loop's just before and after it, and the process's peak memory."""
     with threadpool_limits(1), dask.config.set(num_workers=1):
-        _analyse(Case.of(workload.shrunk()), method)
+        Case.of(workload.shrunk()).by_method(method)
         case = Case.of(workload)
         sample = baselines.Sample(case, 1000)
         loop = baselines.numpy_loop(sample)
-        before, own, after = map(seconds, (loop, lambda: _analyse(case, method), loop))
+        before, own, after = map(seconds, (loop, lambda: case.by_method(method), loop))
     return own, (before + after) / 2 * sample.scale, _peak_bytes()
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import geoda
-from geoda.models import tracer_twin
+from geoda.models.transport_twin import tracer_twin
 from tests.benchmarks.measuring import header, row
 
 CONFIG = Path(__file__).parents[2] / "data/reanalysis.toml"

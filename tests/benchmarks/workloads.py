@@ -67,6 +67,15 @@ class Case:
             outlier=None,  # The baselines have no outlier test.
         )
 
+    def by_method(self, method):
+        taper = self.workload.localization
+        static = {"background_error": 1.0, "correlation": taper}
+        if method == "optimal_interpolation":
+            background = self.prior.isel(member=0, drop=True)
+            return geoda.optimal_interpolation(background, self.observations, outlier=None, **static)
+        settings = static if method == "hybrid" else {"method": method}
+        return geoda.assimilate(self.prior, self.observations, localization=taper, outlier=None, **settings)
+
     def analysis(self, threads=1):
         with dask.config.set(num_workers=threads):
             return self.assimilate().analysis.compute()

@@ -10,7 +10,7 @@ import pytest
 from geoda import InputError
 from geoda.cycling import schema
 from geoda.cycling.config import read_config
-from geoda.models import tracer_twin
+from geoda.models.transport_twin import tracer_twin
 
 ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs/configuration.md").read_text("utf-8")

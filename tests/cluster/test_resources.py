@@ -24,9 +24,9 @@ import geoda
 from geoda import GaspariCohn
 from geoda.cluster import Resources
 from tests import cases
+from tests.analysis.test_chunking import assert_same_bits, points_case, random_chunks, retrieval_case
+from tests.analysis.test_limits import unread
 from tests.cli.running import run_geoda
-from tests.filters.test_chunking import assert_same_bits, points_case, random_chunks, retrieval_case
-from tests.filters.test_limits import unread
 
 TAPER = GaspariCohn(cutoff="1500 km")
 

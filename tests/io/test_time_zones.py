@@ -8,9 +8,9 @@ import xarray as xr
 from cf_units import Unit
 
 import geoda
-from geoda.grid.layout import describe
-from geoda.grid.time_units import explicit_origin
 from geoda.io.readers.satellites.pixels import Pixels
+from geoda.state.layout import describe
+from geoda.state.time_units import explicit_origin
 
 CLOCKS = [
     "00:00 5:30",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geoda.kernels.columns import letkf_solver
-from geoda.kernels.transforms import global_solver
-from geoda.kernels.update import Tile, update
+from geoda.kernels.domain import Domain, update
+from geoda.kernels.filters import global_solver
 
 
 class Update(NamedTuple):
@@ -14,19 +14,18 @@ class Update(NamedTuple):
     moments: list
 
 
-def _tile(blocks, latitude, longitude, members):
+def _domain(blocks, latitude, longitude, members):
     everyone = np.arange(len(blocks[0].prior))
     in_use = everyone if members is None else everyone[np.asarray(members)]
-    return Tile(blocks, *np.broadcast_arrays(latitude, longitude), in_use)
+    return Domain(blocks, *np.broadcast_arrays(latitude, longitude), in_use)
 
 
 def update_locally(blocks, latitude, longitude, table, cutoffs, *, inflation=1.0, members=None):
-    tile = _tile(blocks, latitude, longitude, members)
-    counts = np.zeros(tile.latitude.size, np.int32)
-    moments = update(tile, letkf_solver(tile, table, cutoffs, counts), inflation)
-    return Update(counts.reshape(tile.latitude.shape), moments)
+    domain = _domain(blocks, latitude, longitude, members)
+    moments = update(domain, letkf_solver(domain, table, cutoffs), inflation)
+    return Update(domain.counts.reshape(domain.latitude.shape), moments)
 
 
 def update_globally(blocks, transform, *, inflation=1.0, members=None):
-    tile = _tile(blocks, *np.zeros((2, *blocks[0].prior.shape[3:])), members)
-    return Update(None, update(tile, global_solver(tile, transform), inflation))
+    domain = _domain(blocks, *np.zeros((2, *blocks[0].prior.shape[3:])), members)
+    return Update(None, update(domain, global_solver(domain, transform), inflation))

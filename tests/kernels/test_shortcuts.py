@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from geoda.kernels.domain import Block
+from geoda.kernels.filters import global_transform
 from geoda.kernels.table import Cutoffs
-from geoda.kernels.transforms import global_transform
-from geoda.kernels.update import Block
 from tests.kernels.reference import dense_letkf, grid, random_table, svd_transform
 from tests.kernels.running import update_locally
 

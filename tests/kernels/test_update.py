@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from geoda.kernels.domain import Block
+from geoda.kernels.filters import global_transform
 from geoda.kernels.table import Cutoffs, ObservationTable
-from geoda.kernels.transforms import global_transform
-from geoda.kernels.update import Block
 from tests.kernels.reference import dense_letkf, grid, haversine_km, random_table, svd_transform
 from tests.kernels.running import update_globally, update_locally
 
@@ -290,7 +290,7 @@ def test_what_the_kernels_take_on_trust_is_checked(rng):
     block, table = random_block(rng, 4), random_table(rng, 5, 4)
     with pytest.raises(ValueError, match="5 members"):
         update_locally([block], *TILE, random_table(rng, 5, 5), ALL_TAPERS)
-    with pytest.raises(ValueError, match="tile"):
+    with pytest.raises(ValueError, match="domain"):
         update_locally([block], *grid([0], [0]), table, ALL_TAPERS)
     with pytest.raises(ValueError, match="finite"):
         update_locally([block], *TILE, replace(table, innovation=np.full(5, np.nan)), ALL_TAPERS)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from geoda import InputError
-from geoda.models import TracerTransport
+from geoda.models.tracer import TracerTransport
 
 START, HOUR, DAY = np.datetime64("2024-01-01"), np.timedelta64(1, "h"), np.timedelta64(1, "D")
 RADIUS = 6.371e6

@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import geoda
-from geoda.models import TracerTransport, tracer_twin
+from geoda.models.tracer import TracerTransport
+from geoda.models.transport_twin import tracer_twin
 
 START, HOUR, DAY = np.datetime64("2024-01-01T03:20"), np.timedelta64(1, "h"), np.timedelta64(1, "D")
 SMALL = TracerTransport(latitudes=12, levels=3)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import geoda
 from geoda import GaspariCohn, GeodaWarning, InputError
 from tests import cases
-from tests.grid.horizontal.test_seams import tripolar
+from tests.state.horizontal.test_seams import tripolar
 
 LAMBERT = pyproj.Proj(proj="lcc", lat_1=60, lat_2=60, lat_0=60, lon_0=0, R=6371000)
 CONE = np.sin(np.radians(60))

@@ -6,10 +6,10 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import geoda
-from geoda.grid.layout import describe
-from geoda.grid.vertical.sea_pressure import depth_at, pressure_at
-from tests.grid.states import state
-from tests.grid.vertical.test_parametric import at
+from geoda.state.layout import describe
+from geoda.state.vertical.sea_pressure import depth_at, pressure_at
+from tests.state.states import state
+from tests.state.vertical.test_parametric import at
 
 NAN = np.nan
 DEPTHS = np.array([5.0, 100, 3000, 11000])

@@ -65,7 +65,7 @@ def test_each_pixel_shows_the_field_where_it_lies(make, pole, width, filled):
 def test_a_large_mesh_is_drawn_without_triangles(monkeypatch):
     result = geoda.assimilate(mesh().isel(cell=slice(3000)), stations([10], [10]), localization=NEAR)
     monkeypatch.setattr(frames, "_LARGE_MESH", 100)
-    monkeypatch.setattr("geoda.grid.horizontal.mesh.Mesh.locate", None)
+    monkeypatch.setattr("geoda.state.horizontal.mesh.Mesh.locate", None)
     x, y, shown = pixels(plots.maps(result, "prior").axes[0])
     assert np.abs(shown - pattern(y, x))[y > -27].max() < np.radians(3)
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from geoda.grid.conventions import LATITUDE, LONGITUDE, RADIANS
 from geoda.io.cf.attributes import Attrs, set_aside
+from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS
 
 Variables = dict[str, xr.Variable]
 

@@ -8,7 +8,6 @@ from itertools import chain, count, pairwise
 import numpy as np
 import xarray as xr
 
-from geoda.grid.layout import describe
 from geoda.io.cf.attributes import (
     Attrs,
     cf_name,
@@ -20,6 +19,7 @@ from geoda.io.cf.attributes import (
 from geoda.io.cf.dimensions import rename_false_axes
 from geoda.io.cf.references import REFERENCES, bearing_of, bounds_parents, repair_references
 from geoda.io.cf.values import stored_form
+from geoda.state.layout import describe
 
 
 @dataclass(frozen=True)

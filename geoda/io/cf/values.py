@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.grid.time_units import as_meant
+from geoda.state.time_units import as_meant
 
 REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 _LAZY_TIME_UNITS = "microseconds since 1970-01-01"  # exact in float64 until the year 2255

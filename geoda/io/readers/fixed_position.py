@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, note, warn
-from geoda.grid.distances import number_and_unit
 from geoda.io.readers.base import PLACE_OPTIONS, Options
 from geoda.io.readers.tables.numbers import parse_angle
 from geoda.io.readers.tables.positions import AXES
 from geoda.observations.metadata import labelled
 from geoda.observations.table import VERTICAL_UNITS
+from geoda.state.distances import number_and_unit
 from geoda.units import convertible
 
 _ONE_PLACE = 0.1  # degrees

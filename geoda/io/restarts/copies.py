@@ -19,8 +19,8 @@ import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
 
+from geoda.engine.streaming import Region, Stream, run_streams
 from geoda.errors import InputError, listing, warn
-from geoda.grid.dialects.wrf import THETA_OFFSET, is_moist
 from geoda.io.netcdf_files import locked_netcdf
 from geoda.io.packing import Packing
 from geoda.io.paths import PathLike, reading
@@ -28,7 +28,7 @@ from geoda.io.restarts.places import Placement, Slab
 from geoda.io.restarts.templates import Copy, Templates, plan_copies
 from geoda.io.staging import require_writable, staged, writing
 from geoda.io.writers.spool import Values, spool
-from geoda.io.writers.streaming import Region, Stream, run_streams
+from geoda.state.dialects.wrf import THETA_OFFSET, is_moist
 
 _REPACKED = (
     "The analysis of {names} does not fit the packing of {files}. It was repacked with a new scale_factor "

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from dask.array.core import normalize_chunks, slices_from_chunks
 
+from geoda.engine.streaming import Region
 from geoda.errors import InputError
 from geoda.io.restarts.faces import FACE_DIM
 from geoda.io.writers.spool import Values
-from geoda.io.writers.streaming import Region
 from geoda.units import conversion, convertible
 
 _SLAB_BYTES = 2**24  # as float64

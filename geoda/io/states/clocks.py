@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, note, warn
-from geoda.grid.time_units import as_meant
 from geoda.io.states.joining import MemberFile, is_lag, is_time, join_variables, spells_dates, united_file
+from geoda.state.time_units import as_meant
 
 
 def clock(state: xr.Dataset) -> Hashable | None:

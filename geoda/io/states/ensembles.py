@@ -9,10 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from geoda.engine.tiles import chunk_budget, column_chunks
 from geoda.errors import InputError
-from geoda.grid.annotations import annotate
-from geoda.grid.layout import describe
-from geoda.grid.tiling.tiles import chunk_budget, column_chunks
 from geoda.io.paths import NestedPaths, entries, expand_paths, is_list
 from geoda.io.restarts.faces import join_faces
 from geoda.io.states.clocks import time_dim
@@ -21,6 +19,8 @@ from geoda.io.states.joining import MemberFile, join_variables
 from geoda.io.states.merging import is_grid_file, merge_variables, positions_in
 from geoda.io.states.stacking import Stack, common_encoding
 from geoda.io.states.state_files import open_file
+from geoda.state.annotations import annotate
+from geoda.state.layout import describe
 
 Chunks = Mapping[str, int] | None
 Contents = Mapping[Hashable, xr.Variable | Stack]

@@ -7,7 +7,6 @@ from itertools import combinations
 from math import prod
 
 from geoda.errors import InputError
-from geoda.grid.conventions import names_members
 from geoda.io.states.clocks import at_common_times, clock, is_timeless, join_times, times_of
 from geoda.io.states.joining import MemberFile, is_time, require_same_structure
 from geoda.io.states.member_labels import (
@@ -18,6 +17,7 @@ from geoda.io.states.member_labels import (
     warn_of_gaps,
 )
 from geoda.io.states.merging import is_grid_file, merge_variables, positions_in
+from geoda.state.conventions import names_members
 
 Files = Sequence[MemberFile]
 ONE_RUN = "Open a single run with xarray.open_mfdataset; geoda.perturb makes an ensemble of it."

@@ -11,9 +11,9 @@ import xarray as xr
 from cf_units import Unit
 
 from geoda.errors import InputError
-from geoda.grid.conventions import LEAD_TIME_NAMES
-from geoda.grid.time_units import as_meant
 from geoda.io.states.stacking import Stack
+from geoda.state.conventions import LEAD_TIME_NAMES
+from geoda.state.time_units import as_meant
 from geoda.units import cf_spelling
 
 # These name variables that fix where and when values are, so members cannot differ in them.

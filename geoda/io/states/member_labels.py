@@ -7,8 +7,8 @@ from pathlib import Path
 import xarray as xr
 
 from geoda.errors import InputError, warn
-from geoda.grid.conventions import names_members
 from geoda.io.states.joining import MemberFile
+from geoda.state.conventions import names_members
 
 NESTED_LIST = "Give one list of files per member, as in [[t1, u1], [t2, u2], shared]."
 _LABEL_ATTRIBUTES = ("variant_label", "driving_model_ensemble_member", "realization", "ensemble_member")

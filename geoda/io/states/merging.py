@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing, note, warn
-from geoda.grid.conventions import RADIANS, TIME_NAMES
 from geoda.io.cf.references import bearing_of
 from geoda.io.states.clocks import clock, is_series, is_timeless, time_dim, times_of
 from geoda.io.states.joining import (
@@ -22,6 +21,7 @@ from geoda.io.states.joining import (
     united_file,
 )
 from geoda.io.states.member_labels import label_names
+from geoda.state.conventions import RADIANS, TIME_NAMES
 
 
 def positions_in(state: xr.Dataset) -> dict[Hashable, xr.Variable]:

@@ -13,8 +13,6 @@ from xarray.backends import BackendArray, NetCDF4DataStore
 from xarray.core import indexing
 
 from geoda.errors import InputError, listing, note
-from geoda.grid.default_fill import FLOAT_FILL, mask_default_fill, without_fill
-from geoda.grid.time_units import explicit_origin
 from geoda.io.cf.dimensions import with_original_dimensions
 from geoda.io.format_version import require_known_version
 from geoda.io.netcdf_files import locked_netcdf
@@ -22,6 +20,8 @@ from geoda.io.paths import file_kind, reading, require_whole
 from geoda.io.states.grib import open_grib
 from geoda.io.states.hdf5_offsets import contiguous_extents, read_slab
 from geoda.io.states.zarr_reads import with_checked_reads
+from geoda.state.default_fill import FLOAT_FILL, mask_default_fill, without_fill
+from geoda.state.time_units import explicit_origin
 
 # A read passes each stored chunk once, so a larger cache would only cost memory.
 _CHUNK_CACHE_BYTES = 2**16

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from geoda.engine.streaming import Region, Stream
 from geoda.errors import GeodaError
 from geoda.io.cf.stored_form import StoredDataset
 from geoda.io.staging import writing
-from geoda.io.writers.streaming import Region, Stream
 
 _STORED_CHUNK_BYTES = 2**22
 # Tiles written into a contiguous variable are scattered in short runs, which is several times slower.

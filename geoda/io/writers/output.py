@@ -14,13 +14,13 @@ import numpy as np
 import xarray as xr
 
 from geoda._version import FORMAT_VERSION, __version__
+from geoda.engine.streaming import Progress, Stream, run_streams
 from geoda.errors import InputError
-from geoda.grid.annotations import annotate
 from geoda.io.cf.stored_form import to_cf
 from geoda.io.staging import require_writable, staged
 from geoda.io.writers.netcdf_writer import netcdf_file
-from geoda.io.writers.streaming import Progress, Stream, run_streams
 from geoda.io.writers.zarr_writer import require_zarr, zarr_store
+from geoda.state.annotations import annotate
 
 # A setting of one of these names would be read back as an annotation, or replace the writer's own attribute.
 _RESERVED = {*inspect.signature(annotate).parameters, "format_version", "version", "settings"}

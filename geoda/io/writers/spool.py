@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from geoda.io.writers.streaming import Region, Stream
+from geoda.engine.streaming import Region, Stream
 
 _MAPPED_BYTES = 2**25
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda.engine.streaming import Region, Stream
 from geoda.errors import GeodaError
 from geoda.io.cf.stored_form import StoredDataset
 from geoda.io.staging import writing
-from geoda.io.writers.streaming import Region, Stream
 
 # Format 3 has no agreed form yet for characters or consolidated metadata, and fewer readers.
 ZARR_FORMAT: Any = 2

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from geoda.grid.annotations import annotate
-from geoda.grid.layout import describe
 from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.states.ensembles import open_ensemble
 from geoda.io.writers.output import write_result
+from geoda.state.annotations import annotate
+from geoda.state.layout import describe
 from tests.compliance import assert_cf_compliant, cf_problems
 from tests.io.cf.make_standard_names import published_table
 from tests.io.ensembles import ensemble

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import geoda
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_ensemble, open_state
+from geoda.state.layout import describe
 from tests.compliance import cf_problems
 from tests.grib_once import grib_once  # noqa: F401
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import geoda
-from tests.grid.cubes import fv3_restart, lean, write_fv3_grid
+from tests.state.cubes import fv3_restart, lean, write_fv3_grid
 
 TAPER = geoda.GaspariCohn(cutoff="150 km")
 DIMS = ("south_north", "west_east")

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import geoda
-from geoda.grid.default_fill import as_floats, mask_default_fill
 from geoda.io.states.ensembles import open_state
+from geoda.state.default_fill import as_floats, mask_default_fill
 from tests.io.ensembles import failing_compute
 
 STORAGES = {

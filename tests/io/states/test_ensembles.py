@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 from geoda.errors import InputError, MissingFileError
-from geoda.grid.layout import describe
 from geoda.io.states import state_files
 from geoda.io.states.ensembles import open_ensemble, open_state
 from geoda.io.states.stacking import Stack
+from geoda.state.layout import describe
 from tests import cases
 from tests.io.ensembles import ensemble, failing_compute, member, save
 

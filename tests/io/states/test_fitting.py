@@ -7,8 +7,8 @@ import xarray as xr
 
 import geoda
 from geoda.errors import GeodaWarning, InputError, collected_notes
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_ensemble, open_state
+from geoda.state.layout import describe
 from tests.io.states.test_ensembles import write_grib
 from tests.io.states.test_grouping import write
 

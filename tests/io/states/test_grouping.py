@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from geoda.errors import GeodaWarning, InputError
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_ensemble, open_state
+from geoda.state.layout import describe
 from tests.io.ensembles import ensemble, failing_compute, member, save
 from tests.io.states.test_ensembles import write_grib
 

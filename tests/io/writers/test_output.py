@@ -12,10 +12,10 @@ import xarray as xr
 
 import geoda
 from geoda.errors import InputError
-from geoda.grid.annotations import annotate
-from geoda.grid.layout import describe
 from geoda.io.states.ensembles import open_ensemble
 from geoda.io.writers.output import output_paths, write_result
+from geoda.state.annotations import annotate
+from geoda.state.layout import describe
 from tests import cases
 from tests.compliance import assert_cf_compliant
 from tests.io.ensembles import ensemble, member, save

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from geoda.io.writers import streaming
+from geoda.engine import streaming
 
 HOLD, EXPIRED = streaming._hold, []
 

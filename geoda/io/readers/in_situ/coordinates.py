@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from geoda.errors import InputError, listing, note
-from geoda.grid.conventions import LATITUDE, LONGITUDE, Bearing
 from geoda.io.readers.base import Options
 from geoda.io.readers.in_situ.rows import Reach
 from geoda.io.readers.in_situ.stored import Contents, Stored, attribute_text, constant
 from geoda.io.readers.tables.headings import PLACE_WORDS
 from geoda.io.readers.tables.numbers import parse_angle
+from geoda.state.conventions import LATITUDE, LONGITUDE, Bearing
 
 _TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "time_utc", "obs_time", "timeobs")
 _TIME_NAMES_TOO = ("observation_time", "observationtime", "valid_time", "times")

@@ -5,7 +5,6 @@ import re
 import xarray as xr
 
 from geoda.errors import InputError, listing, note
-from geoda.grid.conventions import LATITUDE, LONGITUDE, names_members
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.in_situ.choice import choose_value, find_error, is_error, value_lines
 from geoda.io.readers.in_situ.coordinates import (
@@ -20,6 +19,7 @@ from geoda.io.readers.in_situ.rows import Reach, is_link
 from geoda.io.readers.in_situ.stored import Contents, Stored, open_contents
 from geoda.io.readers.in_situ.table import PLACING_OPTIONS, Table
 from geoda.io.readers.in_situ.vertical import Vertical, find_vertical, kind_of
+from geoda.state.conventions import LATITUDE, LONGITUDE, names_members
 
 _FEATURE_TYPES = ("point", "station", "timeseries", "profile", "trajectory")  # and those that start so
 _RECORD_DIM = re.compile(

@@ -10,10 +10,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing
-from geoda.grid.conventions import LATITUDE
-from geoda.grid.layout import Layout, describe
-from geoda.grid.model import Field, Formula, VerticalKind
-from geoda.grid.tiling.blocks import BlockView, block_dims
 from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.in_situ.choice import choose_value, find_error, is_error
 from geoda.io.readers.in_situ.coordinates import is_bearing
@@ -24,6 +20,10 @@ from geoda.io.readers.in_situ.stored import Contents, Stored, open_contents
 from geoda.io.readers.in_situ.table import PLACING_OPTIONS, Table
 from geoda.io.readers.in_situ.vertical import find_vertical
 from geoda.io.states.ensembles import open_state
+from geoda.state.blocks import BlockView, block_dims
+from geoda.state.conventions import LATITUDE
+from geoda.state.layout import Layout, describe
+from geoda.state.model import Field, Formula, VerticalKind
 
 _PREFERRED: tuple[VerticalKind, ...] = ("depth", "sea_pressure", "pressure", "height", "altitude")
 

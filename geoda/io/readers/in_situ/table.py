@@ -9,8 +9,6 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import note, warn
-from geoda.grid.conventions import LATITUDE, LONGITUDE, RADIANS
-from geoda.grid.horizontal.vectors import Component
 from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.readers.base import COMMON_OPTIONS, Options
 from geoda.io.readers.flags import unexplained
@@ -22,6 +20,8 @@ from geoda.io.readers.in_situ.times import read_times
 from geoda.io.readers.in_situ.vertical import KINDS, Vertical
 from geoda.observations.metadata import TABLE_NAMES, assemble_set
 from geoda.observations.places import ground_metres, is_placed
+from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS
+from geoda.state.horizontal.vectors import Component
 from geoda.units import convertible, error_scale
 
 PLACING_OPTIONS = COMMON_OPTIONS | {"latitude", "longitude", "time", "vertical_units", "missing", *KINDS}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.grid.time_units import explicit_origin
 from geoda.io.readers.base import holds_numbers
 from geoda.io.readers.sentinels import BEYOND_ANY_VALUE, FLOAT32_SENTINELS
 from geoda.observations.times import EARLIEST, LATEST, parse_iso
+from geoda.state.time_units import explicit_origin
 from geoda.units import conversion
 
 Variables = Mapping[str, Any]  # netCDF4 variables by their own names, whatever their groups

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError
-from geoda.grid.time_units import explicit_origin
 from geoda.io.readers.base import holds_numbers
 from geoda.io.readers.sentinels import BEYOND_ANY_VALUE
 from geoda.io.readers.systems.records import plain
 from geoda.observations.times import parse_iso, to_utc
+from geoda.state.time_units import explicit_origin
 from geoda.units import conversion
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}

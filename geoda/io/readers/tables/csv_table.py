@@ -10,7 +10,8 @@ from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.delimited import Table
 from geoda.io.readers.tables.header import NoTableError
-from geoda.io.readers.tables.headings import columns_in_role, columns_named, simplified
+from geoda.io.readers.tables.headings import columns_in_role, columns_named
+from geoda.io.readers.tables.numbers import simplified
 from geoda.io.readers.tables.points import ERROR_SUFFIXES, table_set, value_candidates
 from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.preamble import read_with_preamble

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError
-from geoda.grid.time_units import explicit_origin
 from geoda.observations.times import parse_iso, to_utc
+from geoda.state.time_units import explicit_origin
 from geoda.units import conversion
 
 _MONTHS = {

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from geoda.errors import InputError
 from geoda.io.readers.base import Options
-from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named, simplified
-from geoda.io.readers.tables.numbers import tidy
+from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named
+from geoda.io.readers.tables.numbers import simplified, tidy
 
 LINES_PER_ROW = 20  # how far a quoted cell may run before its quote counts as unclosed
 _HEAD_LINES = 2000

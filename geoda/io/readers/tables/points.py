@@ -8,8 +8,8 @@ import xarray as xr
 from geoda.errors import InputError, note, warn
 from geoda.io.readers.flags import unexplained
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import ROLES, Heading, columns_in_role, columns_named, simplified, words
-from geoda.io.readers.tables.numbers import is_missing
+from geoda.io.readers.tables.headings import ROLES, Heading, columns_in_role, columns_named, words
+from geoda.io.readers.tables.numbers import is_missing, simplified
 from geoda.io.readers.tables.other_columns import add_other_columns
 from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.times import read_times, time_columns

@@ -7,16 +7,8 @@ import numpy as np
 from geoda.errors import InputError, note
 from geoda.io.readers.sentinels import blank_sentinels
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import (
-    PLACE_WORDS,
-    QUALIFIED,
-    ROLES,
-    Heading,
-    by_preference,
-    simplified,
-    words,
-)
-from geoda.io.readers.tables.numbers import ANGLE, COMPASS, parse_angle, parse_numbers, spread
+from geoda.io.readers.tables.headings import PLACE_WORDS, QUALIFIED, ROLES, Heading, by_preference, words
+from geoda.io.readers.tables.numbers import ANGLE, COMPASS, parse_angle, parse_numbers, simplified, spread
 
 AXES = {"latitude": "NS", "longitude": "EW"}
 _SIGNS = {role: COMPASS[axis] for role, axis in AXES.items()}

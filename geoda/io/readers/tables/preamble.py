@@ -16,8 +16,8 @@ from geoda.io.readers.tables.header import (
     position_columns,
     split_row,
 )
-from geoda.io.readers.tables.headings import Heading, columns_in_role, simplified
-from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, parse_angle
+from geoda.io.readers.tables.headings import Heading, columns_in_role
+from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, parse_angle, simplified
 from geoda.io.readers.tables.positions import AXES
 
 _STATED = (*AXES, "elevation", "date", "time")

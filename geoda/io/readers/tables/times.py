@@ -10,8 +10,8 @@ from geoda.errors import InputError, note
 from geoda.io.readers.tables.bulk_dates import from_fields, uniform_iso
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.dates import UNIX_TIME, looks_like_date, parse_dates
-from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, simplified, words
-from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers
+from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, words
+from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers, simplified
 from geoda.io.readers.tables.zones import name_zones, row_zones, zone_of_heading
 from geoda.observations.times import to_utc
 

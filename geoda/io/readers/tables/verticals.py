@@ -5,7 +5,8 @@ import pandas as pd
 
 from geoda.errors import InputError, note
 from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import QUALIFIED, by_preference, columns_in_role, simplified
+from geoda.io.readers.tables.headings import QUALIFIED, by_preference, columns_in_role
+from geoda.io.readers.tables.numbers import simplified
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import conversion, convertible
 

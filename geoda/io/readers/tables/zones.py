@@ -8,7 +8,8 @@ import numpy as np
 from geoda.errors import InputError
 from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.dates import find_zone
-from geoda.io.readers.tables.headings import Heading, simplified
+from geoda.io.readers.tables.headings import Heading
+from geoda.io.readers.tables.numbers import simplified
 
 _REMEDY = "name it, as in timezone='Europe/Paris' or 'UTC+1'"
 _LOCAL = re.compile(r"local|ortszeit|eastern|central|mountain|pacific|(?<![a-z])(lst|lt|[abci]st)(?![a-z])")

@@ -1,1 +1,0 @@
-"""Methods, localization and the task graph of an analysis."""

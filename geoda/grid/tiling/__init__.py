@@ -1,1 +1,0 @@
-"""Cutting a state into tiles, and running work over them."""

@@ -1,0 +1,96 @@
+"""Optimal interpolation: the best linear estimate from a single state, whose error covariance B is given.
+
+Lorenc (1981), Monthly Weather Review 109, 701-721.
+
+B is static, or that of a fixed ensemble, or the blend of the two in `hybrid`. As on the theory page:
+
+    (11) S = H B Hᵀ + R,   S z = d;   x_a = x_b + B Hᵀ z
+    (12) Aᵢᵢ = Bᵢᵢ − kᵢ S⁻¹ kᵢᵀ, with kᵢ row i of B Hᵀ
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from geoda.engine.limits import Memory
+from geoda.engine.runners import one_blas_thread
+from geoda.errors import InputError
+from geoda.kernels.batch import Batch
+from geoda.kernels.domain import Domain, Solver
+from geoda.kernels.table import ObservationTable
+from geoda.methods.local import MOST_DENSE
+from geoda.methods.observation_space import SINGULAR, ObservationSpace
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def optimal_interpolation(
+    background: np.ndarray,
+    variance: np.ndarray,
+    d: np.ndarray,
+    BHt: np.ndarray,
+    HBHt: np.ndarray,
+    R: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The analysis and its error variance, from the background and its own, all (state,)."""
+    K = np.linalg.solve(HBHt + R, BHt.T).T  # B Hᵀ S⁻¹
+    return background + K @ d, variance - (K * BHt).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class OptimalInterpolation(ObservationSpace):
+    """`optimal_interpolation` as a method. It gives the domain the spreads that one state cannot show."""
+
+    inflation: float = 1.0
+    """The factor on the covariance of the fixed ensemble."""
+    analysis_error: bool = False
+
+    def require_room(self, places: list[np.ndarray], memory: Memory) -> None:
+        if self.analysis_error and (count := sum(map(len, places))) > MOST_DENSE:
+            raise InputError(
+                f"The exact analysis error takes at most {MOST_DENSE:,} observations, found {count:,}. Thin "
+                "or average them, or make an ensemble with geoda.perturb and take the spread of its "
+                "analysis."
+            )
+        super().require_room(places, memory)
+
+    def shared_from(self, matrix: "csr_array") -> np.ndarray | None:
+        return _inverse(matrix) if self.analysis_error else None
+
+    def solver(self, domain: Domain, table: ObservationTable, shared: np.ndarray | None) -> Solver:
+        variance = np.zeros((domain.latitude.size, domain.values))
+        if domain.static is not None:
+            variance += self.static_weight * np.square(domain.static).sum(axis=2)
+        if domain.fixed is not None:
+            factor = (1 - self.static_weight) * self.inflation / (domain.fixed.shape[2] - 1)
+            variance += factor * np.square(domain.fixed).sum(axis=2)
+        domain.statistics["prior_spread"] = np.sqrt(variance)
+        if not self.analysis_error:
+            return self.gain(domain, table, fixed_inflation=self.inflation)
+        explained = np.zeros_like(variance)
+        spread = domain.statistics["analysis_spread"] = np.empty_like(variance)
+        gain = self.gain(domain, table, fixed_inflation=self.inflation, inverse=shared, explained=explained)
+
+        def with_error(batch: Batch, columns: slice) -> None:
+            gain(batch, columns)
+            spread[columns] = np.sqrt(np.maximum(variance[columns] - explained[columns], 0.0))
+
+        return with_error
+
+
+def _inverse(matrix: "csr_array") -> np.ndarray:
+    """The variance at a point needs entries of S⁻¹ itself, for all pairs of observations near it."""
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    if not matrix.shape[0]:
+        return np.empty((0, 0))
+    with one_blas_thread():
+        factor, failed = dpotrf(matrix.toarray(order="F"), overwrite_a=True)
+        if failed:
+            raise InputError(SINGULAR)
+        inverse = dpotri(factor, overwrite_c=True)[0].T
+    for i in range(len(inverse)):
+        inverse[:i, i] = inverse[i, :i]
+    return np.asarray(inverse)

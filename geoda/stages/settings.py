@@ -1,0 +1,213 @@
+"""The settings of one analysis, checked as far as they can be without its inputs."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoda import checks
+from geoda.errors import InputError
+from geoda.kernels.table import EVERYWHERE, Cutoffs
+from geoda.methods.choice import SINGLE_STATE
+from geoda.methods.inflation import Inflation, factor_varies
+from geoda.methods.local import Transform, function_name
+from geoda.methods.localization import GaspariCohn, cutoffs_of
+
+_YEARS = range(1680, 2261)  # Nanoseconds reach little further, and wrap round in silence.
+
+
+@dataclass(kw_only=True)
+class Settings:
+    """The keywords of `assimilate` and `optimal_interpolation`, which document them.
+
+    They are checked when the settings are made, and those with a comment then take the form that it gives.
+    """
+
+    method: str | Transform
+    localization: GaspariCohn | Mapping[str, GaspariCohn | None] | None = None
+    variables: str | Iterable[str] | None = None
+    inflation: Any = None  # an Inflation
+    outlier: float | None = None
+    window: Any = None  # None, or a start and an end as datetime64
+    seed: int = 0
+    huber: float | None = None
+    operators: Any = None
+    affects: Any = None  # a mapping, which may be empty
+    error_factor: float | Mapping[str, float] = 1.0
+    error_correlation: Any = None
+    bounds: Any = None  # a mapping to pairs of floats, which may be infinite
+    log_space: Any = None  # a tuple of names
+    rotate: bool = False
+    maps: bool = False
+    background_error: Any = None
+    correlation: GaspariCohn | None = None
+    static_weight: Any = None  # a float: 0 without a static covariance, and 1 with nothing else
+    analysis_error: bool = False
+    ensemble: Any = None
+
+    def __post_init__(self) -> None:
+        for each in (
+            self.localization.values() if isinstance(self.localization, Mapping) else [self.localization]
+        ):
+            cutoffs_of(each, "localization")
+        if not isinstance(self.inflation, Inflation):
+            factor, meaning = (
+                1.0 if self.inflation is None else self.inflation,
+                "a geoda.Inflation, or a covariance factor such as 1.1",
+            )
+            self.inflation = Inflation(factor=checks.positive("inflation", factor, meaning))
+        if self.outlier is not None:
+            self.outlier = checks.positive("outlier", self.outlier, "a number of standard deviations")
+        if self.huber is not None:
+            self.huber = checks.positive("huber", self.huber, "a number of standard deviations")
+        self.rotate, self.maps = checks.switch("rotate", self.rotate), checks.switch("maps", self.maps)
+        self.analysis_error = checks.switch("analysis_error", self.analysis_error)
+        self.analysis_error |= self.single_state and self.maps  # The spread reduction needs it.
+        self.affects = self.affects or {}
+        if not isinstance(self.affects, Mapping):
+            raise InputError(
+                f"affects= takes variables by set, such as {{'stations': ['t2m']}}; found {self.affects!r}."
+            )
+        self.window = None if self.window is None else _window(self.window)
+        self.seed = checks.whole("seed", self.seed)
+        self.bounds = _bounds({} if self.bounds is None else self.bounds)
+        self.log_space = tuple(checks.names("log_space", self.log_space or []))
+        self.static_weight = self._checked_static_weight()
+        self.error_factor = _error_factor(self.error_factor)
+
+    @property
+    def single_state(self) -> bool:
+        return self.method == SINGLE_STATE
+
+    @property
+    def uniform_inflation(self) -> float:
+        """The factor if it is one number, which the solvers apply. Any other is applied to the prior."""
+        return 1.0 if factor_varies(self.inflation) else float(self.inflation.factor)
+
+    @property
+    def static_cutoffs(self) -> Cutoffs:
+        return cutoffs_of(self.correlation, "correlation") if self.static_weight else EVERYWHERE
+
+    def _checked_static_weight(self) -> float:
+        static, weight = self.background_error is not None, self.static_weight
+        ensemble = not self.single_state or self.ensemble is not None
+        if static != (self.correlation is not None) or not (static or ensemble):
+            raise InputError(
+                "A static covariance needs both background_error=, a standard deviation, and correlation=, "
+                "such as geoda.GaspariCohn(cutoff='500 km')."
+            )
+        if static:
+            cutoffs_of(self.correlation, "correlation")
+        if static and ensemble:
+            return 0.5 if weight is None else checks.share("static_weight", weight)
+        if weight is not None and checks.share("static_weight", weight) != static:
+            lacking = "ensemble=" if static else "background_error= and correlation="
+            raise InputError(
+                f"static_weight= blends a static covariance with an ensemble's, so it needs {lacking}."
+            )
+        return float(static)
+
+    def recorded(self) -> dict[str, str | float | None]:
+        """As attributes of an output file. None is left out."""
+        inflation = self.inflation
+        tapers = {name: getattr(self.localization, name, None) for name in ("cutoff", "vertical", "time")}
+        return {
+            "method": function_name(self.method) if callable(self.method) else self.method,
+            "cutoff": tapers["cutoff"],
+            "vertical_cutoff": tapers["vertical"],
+            "time_cutoff": _text(tapers["time"]),
+            "localization": str(dict(self.localization)) if isinstance(self.localization, Mapping) else None,
+            "inflation": _amounts(inflation.factor),
+            "additive_inflation": _amounts(inflation.additive),
+            "additive_correlation": _text(inflation.additive_correlation),
+            "adaptive_inflation": inflation.adaptive or None,
+            "rtpp": inflation.rtpp or None,
+            "rtps": inflation.rtps or None,
+            "capped_inflation": None if inflation.capped == 1 else inflation.capped,
+            "rotate": "true" if self.rotate else None,
+            "background_error": _amounts(self.background_error),
+            "correlation": _text(self.correlation),
+            "static_weight": None if self.correlation is None else self.static_weight,
+            "error_factor": None if self.error_factor == 1 else _amounts(self.error_factor),
+            "error_correlation": _text(self.error_correlation),
+            "affects": _text(self.affects),
+            "bounds": _text(self.bounds),
+            "log_space": " ".join(self.log_space) or None,
+            "outlier": self.outlier,
+            "huber": self.huber,
+            "window": self.window and "/".join(pd.Timestamp(end).isoformat() for end in self.window),
+            "seed": self.seed,
+        }
+
+
+def _text(setting: Any) -> str | None:
+    return str(setting) if setting else None
+
+
+def _amounts(given: Any) -> str | float | None:
+    if isinstance(given, Mapping):
+        return "; ".join(f"{name}: {_amounts(each)}" for name, each in given.items())
+    if given is None or isinstance(given, str):
+        return given
+    return float(given) if isinstance(given, Real) else "a field"
+
+
+def _error_factor(given: Any) -> float | dict[str, float]:
+    checked = partial(checks.positive, "error_factor", meaning="a factor on the observations' errors")
+    return (
+        {name: checked(each) for name, each in given.items()}
+        if isinstance(given, Mapping)
+        else checked(given)
+    )
+
+
+def _bounds(given: Any) -> dict[str, tuple[float, float]]:
+    try:
+        bounds = {
+            name: (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+            for name, (low, high) in given.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        bounds = None
+    if bounds is None or not all(low < high for low, high in bounds.values()):
+        raise InputError(
+            f"bounds= takes two limits by variable, such as {{'ch4': (0, None)}}; found {given!r}."
+        )
+    return bounds
+
+
+def _window(given: Any) -> tuple[np.datetime64, np.datetime64]:
+    for end in given if isinstance(given, tuple | list | np.ndarray) else ():
+        require_known_year("window=", end.values[()] if hasattr(end, "values") else end)
+    try:
+        start, end = map(instant, given)
+    except (TypeError, ValueError):
+        raise InputError(
+            "window= takes a start and an end, year first, such as ('2024-01-31T21:00', '2024-02-01T03:00'); "
+            f"found {given!r}."
+        ) from None
+    if not start < end:
+        raise InputError(f"window= must start before it ends; found {given!r}.")
+    return start, end
+
+
+def require_known_year(key: str, given: Any) -> None:
+    if (year := re.match(r"\d{4}", str(given))) and int(year[0]) not in _YEARS:
+        raise InputError(f"{key} must lie in the years {_YEARS[0]} to {_YEARS[-1]}; found {given!s}.")
+
+
+def instant(given: Any) -> np.datetime64:
+    """In UTC. Text is read as ISO 8601 only, since 01/02/2024 has two meanings."""
+    if hasattr(given, "values"):
+        given = given.values[()]
+    if isinstance(given, Real) and not isinstance(given, np.datetime64):
+        raise TypeError(given)
+    if hasattr(given, "calendar"):
+        given = given.isoformat()
+    stamp = pd.to_datetime(str(given), format="ISO8601") if isinstance(given, str) else pd.Timestamp(given)
+    return stamp.to_datetime64().astype("datetime64[ns]")

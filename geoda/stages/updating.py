@@ -1,0 +1,137 @@
+"""Stages 3 and 4: the method prepares what takes all the observations, and then updates tile after tile."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from geoda.engine.runners import Output
+from geoda.kernels.table import ObservationTable
+from geoda.methods.base import Method
+from geoda.methods.inflation import Relaxation
+from geoda.methods.variables import without_packing
+from geoda.stages.problem import Problem
+from geoda.stages.screening import Screened
+from geoda.stages.tile_update import INFORMATION, Part, TileUpdate, UpdatedVariable
+from geoda.stages.tiled import TiledProblem
+from geoda.state.model import HorizontalGrid
+from geoda.state.moments import Members
+
+
+class Prepared(NamedTuple):
+    """What the tiles need of the observations, for one group of variables."""
+
+    tables: list[Any]
+    """The `ObservationTable` of each region."""
+    shared: Any
+    """The `Solution.shared` of a method that needs all the observations, or None."""
+
+
+class Updated(NamedTuple):
+    """The analysis on the grid."""
+
+    parts: dict[Part, xr.Variable]
+    tallies: dict[HorizontalGrid, list[Any]]
+    """The `Tally` of each tile."""
+
+
+def prepare(tiled: TiledProblem, screened: Screened) -> list[Prepared]:
+    """Let the method see all the observations at once, if it needs to: once for each group of variables."""
+    problem, runner = tiled.problem, tiled.runner
+    if not problem.method.needs_all_observations:
+        return [Prepared(screened.tables, None)] * len(problem.groups)
+    prepared = []
+    for sources in problem.groups:
+        solved = runner.call("solve", _solve, problem.method, screened.tables, sources, screened.members)
+        calls = [(solved, region) for region in range(len(screened.tables))]
+        prepared.append(
+            Prepared(
+                runner.map("solved", _region_of, calls, trivial=True), *runner.pick("shared", [solved], 1)
+            )
+        )
+    return prepared
+
+
+def _solve(
+    method: Method, regions: Sequence[ObservationTable], sources: tuple[int, ...], members: Members
+) -> tuple[list[ObservationTable], Any]:
+    own = [table.from_sources(sources) for table in regions]
+    table, shared = method.prepare(ObservationTable.concatenate(own, len(members.in_use)))
+    stops = np.cumsum([len(region) for region in own], dtype=int)
+    return [
+        table.take(slice(stop - len(region), stop)) for region, stop in zip(own, stops, strict=True)
+    ], shared
+
+
+def _region_of(solved: tuple[list[ObservationTable], Any], region: int) -> ObservationTable:
+    return solved[0][region]
+
+
+def update(tiled: TiledProblem, screened: Screened, prepared: Sequence[Prepared]) -> Updated:
+    """Update each tile of each grid from the regions within reach of it."""
+    problem, runner, updated = tiled.problem, tiled.runner, Updated({}, {})
+    for grid, (inputs, variables) in tiled.updated.items():
+        outputs = _outputs(problem, grid, variables)
+        task = _tile_update(problem, variables, tuple(outputs))
+        arrays = runner.read_all(inputs.variables(problem.state), tiled.tilings[grid])
+        calls = []
+        for own, (place, near) in zip(arrays, tiled.neighbourhoods(grid), strict=True):
+            regions = [[tables[n] for n in near] if task.reads_tables else [] for tables, _ in prepared]
+            calls.append((own, screened.members, place, regions, [each.shared for each in prepared]))
+        filled, updated.tallies[grid] = runner.fill(
+            "update", task.fill, calls, list(outputs.values()), tiled.tilings[grid]
+        )
+        for ((name, kind), output), values in zip(outputs.items(), filled, strict=True):
+            prior = problem.prior.variables[name]
+            labels = (
+                (dict(prior.attrs), without_packing(prior.encoding)) if kind == "members" else (None, None)
+            )
+            updated.parts[name, kind] = xr.Variable(output.dims, values, *labels)
+    return updated
+
+
+def _tile_update(
+    problem: Problem, variables: dict[str, UpdatedVariable], parts: tuple[Part, ...]
+) -> TileUpdate:
+    settings, inflation = problem.settings, problem.settings.inflation
+    return TileUpdate(
+        method=problem.method,
+        variables=variables,
+        parts=parts,
+        groups=tuple(problem.groups),
+        single_state=settings.single_state,
+        static_variables=len(problem.background.errors),
+        has_fixed_ensemble=bool(problem.background.anomalies),
+        inflation=settings.uniform_inflation,
+        adaptive=inflation.adaptive,
+        relaxation=Relaxation(
+            inflation.rtpp, inflation.rtps, inflation.capped, settings.seed if settings.rotate else None
+        ),
+        maps_information=settings.maps and not problem.method.localizes_covariance,
+    )
+
+
+def _outputs(
+    problem: Problem, grid: HorizontalGrid, variables: dict[str, UpdatedVariable]
+) -> dict[Part, Output]:
+    """Each variable's members and statistics, and last the grid's count of observations."""
+    settings, outputs = problem.settings, {}
+    for name, updated in variables.items():
+        variable = problem.prior.variables[name]
+        outputs[name, "members"] = Output(variable.dims, variable.shape, variable.dtype)
+        wanted = {
+            **dict.fromkeys(("increment", "prior_spread", "analysis_mean"), True),
+            "analysis_spread": not settings.single_state or settings.analysis_error,
+            "clipped": updated.limits is not None,
+            "inflation": settings.inflation.adaptive > 0,
+            "spread_reduction": settings.maps,
+            **dict.fromkeys(INFORMATION, settings.maps and not problem.method.localizes_covariance),
+        }
+        sizes = {dim: size for dim, size in variable.sizes.items() if dim != problem.member_dim}
+        statistic = Output(
+            tuple(sizes), tuple(sizes.values()), np.dtype("f4" if variable.dtype.itemsize <= 4 else "f8")
+        )
+        outputs |= {(name, kind): statistic for kind, is_wanted in wanted.items() if is_wanted}
+    outputs[next(iter(variables)), "count"] = Output(grid.dims, grid.stored_shape, np.dtype("i4"))
+    return outputs
