@@ -1,9 +1,20 @@
-"""The names and attributes by which files mark their axes. Names are compared in lower case."""
+"""The names by which files mark their quantities and axes. The names of axes are compared in lower case."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 
 from geoda.state.model import VerticalKind
+
+
+@cache
+def cf_standard_names() -> Mapping[str, str]:
+    """Every name and alias in CF's standard name table, with its canonical units, which may be empty."""
+    lines = (files("geoda.state") / "standard_names.txt").read_text(encoding="utf-8").splitlines()
+    entries = (line.partition(" ") for line in lines if not line.startswith("#"))
+    return {name: units for name, _, units in entries}
 
 
 def _words(text: str) -> frozenset[str]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import cf_units
@@ -10,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.io.cf.values import REAL_CALENDARS
+from geoda.state.conventions import cf_standard_names
 from geoda.units import cf_spelling, is_temperature
 
 Attrs = dict[Any, Any]
@@ -180,7 +180,7 @@ def _repair_units(attrs: Attrs) -> None:
 def _identify(name: str, attrs: Attrs, is_coordinate: bool, *, is_dimension: bool) -> None:
     """Name the times and levels that a reader would otherwise have to guess."""
     units, given = attrs.get("units"), attrs.get("standard_name")
-    if given in _table() or not is_coordinate:
+    if given in cf_standard_names() or not is_coordinate:
         return
     if " since " in (units or "") and (name.lower() in ("time", "valid_time") or attrs.get("axis") == "T"):
         attrs["standard_name"] = "time"
@@ -199,18 +199,11 @@ def _converts(units: str | None, target: str) -> bool:
     return ours is not None and theirs is not None and ours.is_convertible(theirs)
 
 
-@cache
-def _table() -> dict[str, str]:
-    from geoda.io.cf.standard_names import NAMES_BY_UNITS
-
-    return {name: units for units, names in NAMES_BY_UNITS.items() for name in names.split()}
-
-
 def _standard_name_fits(attrs: Attrs) -> bool:
     name, *modifiers = attrs.get("standard_name", "unknown").split()
-    if name not in _table() or modifiers not in ([], *([modifier] for modifier in _MODIFIERS)):
+    if name not in cf_standard_names() or modifiers not in ([], *([modifier] for modifier in _MODIFIERS)):
         return False
-    units, canonical = attrs.get("units"), _table()[name]
+    units, canonical = attrs.get("units"), cf_standard_names()[name]
     if modifiers == ["status_flag"]:
         return units is None
     if modifiers == ["number_of_observations"]:
@@ -223,7 +216,7 @@ def _standard_name_fits(attrs: Attrs) -> bool:
 
 
 def _involves_temperature(attrs: Attrs) -> bool:
-    canonical = _table().get(attrs.get("standard_name", "").partition(" ")[0], "")
+    canonical = cf_standard_names().get(attrs.get("standard_name", "").partition(" ")[0], "")
     unit = _unit(attrs.get("units"))
     return bool(re.search(r"K|degree_C", f"{canonical} {'' if unit is None else unit.definition}"))
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.states.ensembles import open_ensemble
 from geoda.io.writers.output import write_result
 from geoda.state.annotations import annotate
+from geoda.state.conventions import cf_standard_names
 from geoda.state.layout import describe
 from tests.compliance import assert_cf_compliant, cf_problems
 from tests.io.cf.make_standard_names import published_table
@@ -34,7 +34,7 @@ def test_the_checker_refuses_what_xarray_writes_by_default(tmp_path):
 
 
 def test_standard_names_are_those_of_the_published_table():
-    ours = {name for names in NAMES_BY_UNITS.values() for name in names.split()}
+    ours = set(cf_standard_names())
     assert len(ours) > 5000
     assert ours <= set(published_table()[1])
 
