@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import from_dtype, types
 
-from geoda.kernels.algebra import round_up, scratch
+from geoda.kernels.algebra.dense import round_up, scratch
+from geoda.kernels.algebra.simd import OCTET, blend, clear, dot
 from geoda.kernels.compiled import kernel
-from geoda.kernels.simd import TILE, blend, clear, dot
 
 
 class Batch(NamedTuple):
@@ -101,8 +101,8 @@ def _pack(
         for level in range(prior.shape[2]):
             value = first + time * prior.shape[2] + level
             field = prior[:, time, level]
-            for start in range(0, len(members), TILE):  # A cache line of the batch at a time.
-                some = members[start : start + TILE]
+            for start in range(0, len(members), OCTET):  # A cache line of the batch at a time.
+                some = members[start : start + OCTET]
                 for column in range(len(ys)):
                     row = x[column * values + value, start:]
                     north, east = np.uintp(ys[column]), np.uintp(xs[column])
@@ -127,8 +127,8 @@ def _unpack(
         for level in range(prior.shape[2]):
             value = first + time * prior.shape[2] + level
             before, after = prior[:, time, level], analysis[:, time, level]
-            for start in range(0, len(members), TILE):
-                some = members[start : start + TILE]
+            for start in range(0, len(members), OCTET):
+                some = members[start : start + OCTET]
                 for column in range(len(ys)):
                     row = x[column * values + value, start:]
                     north, east = np.uintp(ys[column]), np.uintp(xs[column])

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import round_up
+from geoda.kernels.algebra.dense import round_up
 from geoda.kernels.batch import Batch
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.domain import Domain, Places, Solver
 from geoda.kernels.letkf import Workspace, solve
 from geoda.kernels.local_problem import LocalProblem, pose
-from geoda.kernels.neighbours import BandIndex, band_keys, find_neighbours
+from geoda.kernels.sphere import BandIndex, band_keys, find_neighbours
 from geoda.kernels.strata import Strata, find_strata, same, sum_strata
 from geoda.kernels.table import Cutoffs, ObservationTable
 from geoda.kernels.taper import Positions, taper_horizontally, taper_in_time_and_height
@@ -140,7 +140,7 @@ def analyse_columns(
                 # Strata pay if they hold a few observations each, and those outnumber the members.
                 most = min(len(strata.grams), count // 3) if count >= 2 * size else 0
                 stratified = find_strata(strata.positions, strata.links, near.positions, count, most)
-                misfit = sum_strata(strata, stratified, problem, near.found, horizontal, size, work.b, work.e)
+                misfit = sum_strata(strata, stratified, problem, near.found, horizontal, size, work.Y, work.d)
             summed &= stratified > 0
             while varying:  # What the strata leave undone is solved from the observations themselves.
                 if summed:

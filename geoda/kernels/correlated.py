@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.kernels.algebra import round_up
+from geoda.kernels.algebra.dense import round_up
+from geoda.kernels.algebra.simd import blend, clear, dot, scale
 from geoda.kernels.compiled import inner_kernel, kernel
-from geoda.kernels.simd import blend, clear, dot, scale
 from geoda.kernels.sphere import EARTH_RADIUS_KM, unit_vectors
 from geoda.kernels.table import ObservationTable
 from geoda.kernels.taper import taper
@@ -61,6 +61,7 @@ class Errors(NamedTuple):
 
 
 def singular_errors() -> InputError:
+    """The error to raise when a kernel finds the errors' correlation singular."""
     return InputError(
         "Expected the correlation of the observation errors to be positive definite, but some errors are "
         "(nearly) fully correlated. Drop observations at the same place and time, or raise independent= "
@@ -70,7 +71,7 @@ def singular_errors() -> InputError:
 
 @kernel(allocates=False)
 def correlation_of(errors: Errors, i: int, j: int) -> float:
-    """Between two rows of one group."""
+    """The correlation between the errors of two rows of one group."""
     km, seconds, independent = errors.model[i, 0], errors.model[i, 1], errors.model[i, 2]
     if i == j:
         return 1.0
@@ -85,17 +86,25 @@ def correlation_of(errors: Errors, i: int, j: int) -> float:
     return (1 - independent) * taper(distance / km) * decay
 
 
-class Rows(NamedTuple):
-    """The tapered anomalies, innovations and perturbations. The last row of each is spare."""
+class WhitenedRows(NamedTuple):
+    """Ŷ and Ê as (observation, member), and d̂: anomalies, perturbations and innovations times W^½.
 
-    b: np.ndarray
-    e: np.ndarray
-    drawn: np.ndarray
+    All are over √(N - 1), and `size` is N, padded. The last row of each is spare.
+    """
+
+    Y: np.ndarray
+    d: np.ndarray
+    E: np.ndarray
     size: int
+
+    b = property(lambda self: self.Y)
+    e = property(lambda self: self.d)
+    drawn = property(lambda self: self.E)
 
 
 @kernel
 def sort_picks(errors: Errors, picks: np.ndarray, tapers: np.ndarray, count: int) -> None:
+    """Put the first `count` picks and their tapers in the order of their errors' groups."""
     order = np.argsort(errors.rank[picks[:count]])
     sorted_picks, sorted_tapers = picks[order], tapers[order]
     for i in range(count):
@@ -103,7 +112,7 @@ def sort_picks(errors: Errors, picks: np.ndarray, tapers: np.ndarray, count: int
 
 
 @kernel
-def whiten(errors: Errors, picks: np.ndarray, count: int, rows: Rows) -> bool:
+def whiten(errors: Errors, picks: np.ndarray, count: int, rows: WhitenedRows) -> bool:
     """Whiten the rows of sorted picks. False if their correlation is singular."""
     stop, regular = np.intp(0), True
     while stop < count and regular:
@@ -121,7 +130,9 @@ def whiten(errors: Errors, picks: np.ndarray, count: int, rows: Rows) -> bool:
 
 
 @inner_kernel
-def _whiten_block(errors: Errors, picks: np.ndarray, start: int, factor: np.ndarray, rows: Rows) -> bool:
+def _whiten_block(
+    errors: Errors, picks: np.ndarray, start: int, factor: np.ndarray, rows: WhitenedRows
+) -> bool:
     """Cholesky's method and the forward substitution, a row at a time."""
     for i in range(len(factor)):
         for j in range(i + 1):
@@ -139,13 +150,13 @@ def _whiten_block(errors: Errors, picks: np.ndarray, start: int, factor: np.ndar
 
 
 @inner_kernel
-def _whiten_series(errors: Errors, picks: np.ndarray, start: int, stop: int, rows: Rows) -> bool:
+def _whiten_series(errors: Errors, picks: np.ndarray, start: int, stop: int, rows: WhitenedRows) -> bool:
     """The same in linear time for AR(1): a scalar Kalman filter, whose innovations are white."""
     seconds, independent = errors.model[picks[start], 1], errors.model[picks[start], 2]
-    predicted, variance = len(rows.b) - 1, 1 - independent
-    clear(rows.b[predicted], rows.size)
-    clear(rows.drawn[predicted], rows.size)
-    rows.e[predicted] = 0.0
+    predicted, variance = len(rows.Y) - 1, 1 - independent
+    clear(rows.Y[predicted], rows.size)
+    clear(rows.E[predicted], rows.size)
+    rows.d[predicted] = 0.0
     for i in range(start, stop):
         if i > start:
             decay = math.exp((errors.moment[picks[i - 1]] - errors.moment[picks[i]]) / seconds)
@@ -161,20 +172,21 @@ def _whiten_series(errors: Errors, picks: np.ndarray, start: int, stop: int, row
 
 
 @inner_kernel
-def _blend(rows: Rows, i: int, a: float, j: int, c: float) -> None:
-    blend(rows.b[i], a, rows.b[i], c, rows.b[j], rows.size)
-    blend(rows.drawn[i], a, rows.drawn[i], c, rows.drawn[j], rows.size)
-    rows.e[i] = a * rows.e[i] + c * rows.e[j]
+def _blend(rows: WhitenedRows, i: int, a: float, j: int, c: float) -> None:
+    blend(rows.Y[i], a, rows.Y[i], c, rows.Y[j], rows.size)
+    blend(rows.E[i], a, rows.E[i], c, rows.E[j], rows.size)
+    rows.d[i] = a * rows.d[i] + c * rows.d[j]
 
 
 @inner_kernel
-def _scale(rows: Rows, i: int, a: float) -> None:
-    scale(rows.b[i], a, rows.b[i], rows.size)
-    scale(rows.drawn[i], a, rows.drawn[i], rows.size)
-    rows.e[i] *= a
+def _scale(rows: WhitenedRows, i: int, a: float) -> None:
+    scale(rows.Y[i], a, rows.Y[i], rows.size)
+    scale(rows.E[i], a, rows.E[i], rows.size)
+    rows.d[i] *= a
 
 
 @kernel(allocates=False)
 def fill_correlations(out: np.ndarray, errors: Errors, first: np.ndarray, second: np.ndarray) -> None:
+    """Fill `out` with the correlation of each pair of rows (first, second)."""
     for k in range(len(out)):
         out[k] = correlation_of(errors, first[k], second[k])

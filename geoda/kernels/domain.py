@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geoda.kernels.batch import Batch, copiers, to_anomalies, to_members
-from geoda.kernels.neighbours import search_points
-from geoda.kernels.survey import Survey
+from geoda.kernels.ensemble_checks import Survey
+from geoda.kernels.sphere import search_points
 from geoda.kernels.table import Cutoffs
 
 _BATCH_NUMBERS = 2**18  # Stays in cache, yet takes long enough to hide the Python between batches.

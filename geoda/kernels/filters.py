@@ -10,18 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import WHOLE, affine, multiply, multiply_symmetric, padded, round_up, scratch
+from geoda.kernels.algebra.dense import WHOLE, affine, multiply, multiply_symmetric, padded, round_up, scratch
+from geoda.kernels.algebra.simd import OCTET, dot, scale
 from geoda.kernels.batch import Batch
 from geoda.kernels.compiled import inner_kernel, kernel
-from geoda.kernels.condense import condense
-from geoda.kernels.correlated import ErrorModel, Errors, Rows, singular_errors, sort_picks, whiten
+from geoda.kernels.correlated import ErrorModel, Errors, WhitenedRows, singular_errors, sort_picks, whiten
 from geoda.kernels.domain import Domain, Places, Solver
 from geoda.kernels.letkf import Workspace, solve, transform_rows
-from geoda.kernels.local_problem import LocalProblem, write_factors
+from geoda.kernels.local_problem import LocalProblem, Weights, condense, find_weights, write_factors
 from geoda.kernels.scope import COLUMN, FOUND, Scope, next_values, sharing, shortest, weigh
-from geoda.kernels.simd import TILE, dot, scale
 from geoda.kernels.table import Cutoffs, ObservationTable
-from geoda.kernels.weights import Weights, find_weights
 
 SQUARE_ROOT, DETERMINISTIC, STOCHASTIC = range(3)
 _MANY_ROWS = 4096  # A global analysis condenses longer tables first.
@@ -36,19 +34,20 @@ class FilterSpace(NamedTuple):
     perturbations: np.ndarray
     correlated: bool
     errors: Errors
-    rows: Rows
+    rows: WhitenedRows
     work: Workspace
 
     @staticmethod
     def of(
         table: ObservationTable, order: np.ndarray, kind: int, models: Sequence[ErrorModel]
     ) -> "FilterSpace":
-        members, room = table.anomalies.shape[1], len(table) + TILE
+        """The space for the filter of this `kind`, with no row picked yet."""
+        members, room = table.anomalies.shape[1], len(table) + OCTET
         perturbations = scratch(len(table), members)
         if table.perturbations.size:
             perturbations[:, :members] = table.perturbations[order] / math.sqrt(members - 1)
         errors, work = Errors.of(table.take(order), models), Workspace.allocate(members, room)
-        rows = Rows(work.b, work.e, scratch(padded(room), members), padded(members))
+        rows = WhitenedRows(work.Y, work.d, scratch(padded(room), members), padded(members))
         problem = LocalProblem.over(*table.normalised(order))
         return FilterSpace(
             kind, members, problem, perturbations, bool(errors.group.any()), errors, rows, work
@@ -58,7 +57,7 @@ class FilterSpace(NamedTuple):
     def untapered(
         table: ObservationTable, order: np.ndarray, kind: int, models: Sequence[ErrorModel]
     ) -> "FilterSpace":
-        """With every row picked, at full weight."""
+        """The space with every row picked, at full weight."""
         own = FilterSpace.of(table, order, kind, models)
         own.problem.picks[:], own.problem.weights[:] = 0, 0.0
         own.problem.picks[: len(table)], own.problem.weights[: len(table)] = np.arange(len(table)), 1.0
@@ -109,11 +108,11 @@ def global_transform(
     if not table.anomalies.any():
         return np.eye(members)
     if kind == SQUARE_ROOT and not table.group.any():
-        b, innovation = condense(table, order) if len(table) > _MANY_ROWS else table.normalised(order)[:2]
-        count, e = len(innovation), scratch(len(innovation))
-        e[:count] = innovation
+        Y, innovation = condense(table, order) if len(table) > _MANY_ROWS else table.normalised(order)[:2]
+        count, d = len(innovation), scratch(len(innovation))
+        d[:count] = innovation
         weights = Weights.allocate(padded(members), count)
-        find_weights(b, e, count, padded(members), weights)
+        find_weights(Y, d, count, padded(members), weights)
     else:
         own = FilterSpace.untapered(table, order, kind, models)
         if not find_transform(own, len(table)):
@@ -185,13 +184,13 @@ def _analyse(
 
 @kernel(allocates=False)
 def whiten_picks(own: FilterSpace, count: int) -> bool:
-    """Fill the rows B, e and E. False if the errors' correlation is singular."""
+    """Fill the rows Ŷ, d̂ and Ê. False if the errors' correlation is singular."""
     problem, rows, size = own.problem, own.rows, own.rows.size
     if own.correlated:
         sort_picks(own.errors, problem.picks, problem.weights, count)
-    write_factors(rows.b, rows.e, problem, count, size)
+    write_factors(rows.Y, rows.d, problem, count, size)
     for i in range(round_up(count)):
-        scale(rows.drawn[i], math.sqrt(problem.weights[i]), own.perturbations[problem.picks[i]], size)
+        scale(rows.E[i], math.sqrt(problem.weights[i]), own.perturbations[problem.picks[i]], size)
     return not own.correlated or whiten(own.errors, problem.picks, count, rows)
 
 
@@ -201,7 +200,7 @@ def find_transform(own: FilterSpace, count: int) -> bool:
     rows, weights, size = own.rows, own.work.weights, own.rows.size
     if not whiten_picks(own, count):
         return False
-    find_weights(rows.b, rows.e, count, size, weights)
+    find_weights(rows.Y, rows.d, count, size, weights)
     if own.kind == DETERMINISTIC:
         _halve_the_gain(weights, size)
     elif own.kind == STOCHASTIC:
@@ -211,17 +210,17 @@ def find_transform(own: FilterSpace, count: int) -> bool:
 
 @inner_kernel
 def _halve_the_gain(weights: Weights, size: int) -> None:
-    """G = (I + A⁻¹) / 2"""
+    """G = (I + Ω⁻¹) / 2"""
     inverse = weights.spare[0]
     multiply_symmetric(inverse, weights.transform, weights.transform, size, size)
     affine(weights.transform, 0.5, 0.5, inverse, size)
 
 
 @inner_kernel
-def _perturb_observations(weights: Weights, rows: Rows, count: int, size: int) -> None:
-    """G = A⁻¹ (I + Bᵀ E), with the root applied twice, since Bᵀ E would magnify the rounding of A⁻¹."""
+def _perturb_observations(weights: Weights, rows: WhitenedRows, count: int, size: int) -> None:
+    """G = Ω⁻¹ (I + Ŷᵀ Ê), with the root applied twice, since Ŷᵀ Ê would magnify the rounding of Ω⁻¹."""
     right, half = weights.spare[0], weights.spare[1]
-    multiply(right, rows.b, rows.drawn, count, size, size, WHOLE)
+    multiply(right, rows.Y, rows.E, count, size, size, WHOLE)
     affine(right, 1.0, 1.0, right, size)
     multiply(half, weights.transform, right, size, size, size, WHOLE)
     multiply(right, weights.transform, half, size, size, size, WHOLE)

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geoda.kernels.algebra import project, scratch
+from geoda.kernels.algebra.dense import project, scratch
+from geoda.kernels.algebra.simd import blend, clear, dot
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.correlated import ErrorModel, singular_errors
 from geoda.kernels.domain import Domain, Places
 from geoda.kernels.filters import FilterSpace, find_transform, whiten_picks
 from geoda.kernels.scope import Scope, next_values, sharing, shortest, weigh
-from geoda.kernels.simd import blend, clear, dot
 from geoda.kernels.table import Cutoffs, ObservationTable
 
 _COLUMNS = 256  # At a time, to bound the memory for their places.
@@ -71,9 +71,9 @@ def attribute(
     *,
     of_prior: bool,
 ) -> np.ndarray:
-    """Each observation's part of Σ g δx̄, given the anomalies times g as `weighted` (column, value, member).
+    """Each observation's part of Σ c x w, given the anomalies times c as `weighted` (column, value, member).
 
-    Anomalies `of_prior` pass through A⁻¹. Those of an analysis have already done so.
+    Anomalies `of_prior` pass through Ω⁻¹. Those of an analysis have already done so.
     """
     scope, own, order = FilterSpace.scoped(table, cutoffs, models, domain.values)
     parts = np.zeros(len(table))
@@ -86,9 +86,9 @@ def attribute(
             for each in _batches(domain)
         ]
     for rows, points, where in batches:
-        z = scratch(*rows.shape)
-        z[:, : own.members] = rows
-        if not _attribute(parts, z, of_prior, points, where, scope, own):
+        weighted_rows = scratch(*rows.shape)
+        weighted_rows[:, : own.members] = rows
+        if not _attribute(parts, weighted_rows, of_prior, points, where, scope, own):
             raise singular_errors()
     return parts[np.argsort(order)]
 
@@ -127,7 +127,7 @@ def _revise(
 
 @kernel(allocates=False)
 def _inform(maps: np.ndarray, points: np.ndarray, places: Places, scope: Scope, own: FilterSpace) -> bool:
-    t, size = own.work.weights.transform, own.rows.size
+    G, size = own.work.weights.transform, own.rows.size
     while next_values(scope, points, places):
         used = weigh(scope)
         if used:
@@ -135,8 +135,8 @@ def _inform(maps: np.ndarray, points: np.ndarray, places: Places, scope: Scope, 
                 return False
             freedom = 0.0
             for i in range(size):
-                freedom += 1 - dot(t[i], t[i], size)
-            information = -_log_determinant(t, size)
+                freedom += 1 - dot(G[i], G[i], size)
+            information = -_log_determinant(G, size)
             for row in scope.rows[: sharing(scope)]:
                 maps[row, 0], maps[row, 1] = max(freedom, 0.0), max(information, 0.0)
     return True
@@ -144,7 +144,7 @@ def _inform(maps: np.ndarray, points: np.ndarray, places: Places, scope: Scope, 
 
 @inner_kernel
 def _log_determinant(matrix: np.ndarray, size: int) -> float:
-    """Of a positive definite matrix, by an elimination that overwrites it."""
+    """The log determinant of a positive definite matrix, by an elimination that overwrites it."""
     total = 0.0
     for i in range(size):
         total += math.log(matrix[i, i])
@@ -156,7 +156,7 @@ def _log_determinant(matrix: np.ndarray, size: int) -> float:
 @kernel(allocates=False)
 def _attribute(
     parts: np.ndarray,
-    z: np.ndarray,
+    weighted_rows: np.ndarray,
     of_prior: bool,
     points: np.ndarray,
     places: Places,
@@ -167,7 +167,7 @@ def _attribute(
     while next_values(scope, points, places):
         clear(total, size)
         for row in scope.rows[: sharing(scope)]:
-            blend(total, 1.0, total, 1.0, z[row], size)
+            blend(total, 1.0, total, 1.0, weighted_rows[row], size)
         used = weigh(scope) if dot(total, total, size) else 0
         if used == 0:
             continue
@@ -177,5 +177,5 @@ def _attribute(
             project(half, own.work.weights.transform, size, total, size)
             project(total, own.work.weights.transform, size, half, size)
         for i in range(used):
-            parts[scope.picks[i]] += own.rows.e[i] * dot(own.rows.b[i], total, size)
+            parts[scope.picks[i]] += own.rows.d[i] * dot(own.rows.Y[i], total, size)
     return True

@@ -1,7 +1,7 @@
-"""Tapered covariances C ∘ Z Zᵀ, among observations and between them and the state.
+"""Tapered covariances C ∘ Ψ Ψᵀ, among observations and between them and the state.
 
-These are equations 10 to 12 of the theory page. Z is the ensemble's anomalies for its own covariance, and
-the standard deviation for a static one.
+These are equations 10 to 12 of the theory page. The factor Ψ is the anomalies for the ensemble's own
+covariance, and the standard deviation for a static one.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import padded, scratch
+from geoda.kernels.algebra.dense import padded, scratch
+from geoda.kernels.algebra.simd import OCTET, add_picked, dot, dot_picked
 from geoda.kernels.batch import Batch
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.domain import Domain, Places, Solver
-from geoda.kernels.neighbours import search_points
 from geoda.kernels.scope import (
     COLUMN,
     FOUND,
@@ -27,7 +27,7 @@ from geoda.kernels.scope import (
     weigh,
     weigh_at,
 )
-from geoda.kernels.simd import TILE, add_picked, dot, dot_picked
+from geoda.kernels.sphere import search_points
 from geoda.kernels.table import Cutoffs, ObservationTable
 
 
@@ -36,9 +36,9 @@ class CovarianceTerm(NamedTuple):
 
     cutoffs: Cutoffs
     observed: np.ndarray
-    """(p, K): Z at the observations, over their errors."""
+    """(observation, column): Ψ at the observations, over their errors."""
     gridded: Callable[[Batch, slice], np.ndarray] | None = None
-    """Z for the rows of a batch, as `scratch` of width K."""
+    """Ψ for the rows of a batch, as `scratch` with as many columns."""
 
 
 def among_observations(
@@ -46,13 +46,13 @@ def among_observations(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entries, column numbers and row starts of the sparse matrix, in the table's order."""
     scope, order = Scope.of(table, [term.cutoffs])
-    z, points = _aligned(term.observed, order), search_points(table.latitude, table.longitude)
+    factor, points = _aligned(term.observed, order), search_points(table.latitude, table.longitude)
     starts, own_rows = np.zeros(len(table) + 1, np.int64), np.argsort(order)
     entries, numbers = np.empty(0), np.empty(0, np.int32)
     for _ in range(2):  # The first round only counts.
         entries, numbers = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
         _fill_rows(
-            entries, numbers, starts, points, own_rows, order, scope, z, padded(term.observed.shape[1])
+            entries, numbers, starts, points, own_rows, order, scope, factor, padded(term.observed.shape[1])
         )
     return entries, numbers, starts
 
@@ -66,7 +66,7 @@ def _fill_rows(
     own_rows: np.ndarray,
     order: np.ndarray,
     scope: Scope,
-    z: np.ndarray,
+    factor: np.ndarray,
     width: int,
 ) -> None:
     filled = 0
@@ -76,7 +76,10 @@ def _fill_rows(
             weight = scope.horizontal[k] * time_taper(scope, other, scope.time[own])
             weight *= _between_profiles(scope, min(own, other), max(own, other))
             if weight > 0 and len(entries):
-                entries[filled], numbers[filled] = weight * dot(z[own], z[other], width), order[other]
+                entries[filled], numbers[filled] = (
+                    weight * dot(factor[own], factor[other], width),
+                    order[other],
+                )
             filled += weight > 0
         starts[i + 1] = filled
 
@@ -96,7 +99,7 @@ def _between_profiles(scope: Scope, first: int, second: int) -> float:
 
 class _Spreader(NamedTuple):
     scope: Scope
-    z: np.ndarray
+    factor: np.ndarray
     order: np.ndarray
     weights: np.ndarray
     """(p, n): S⁻¹ d, and then S⁻¹ (E - Y) if the anomalies are updated too."""
@@ -122,9 +125,9 @@ def gain_solver(
     for term in terms:
         scope, order = Scope.of(table, [term.cutoffs], domain.values)
         widths = padded(term.observed.shape[1]), padded(weights.shape[1])
-        z, gains = _aligned(term.observed, order), np.empty(padded(len(table)))
+        factor, gains = _aligned(term.observed, order), np.empty(padded(len(table)))
         spreaders.append(
-            _Spreader(scope, z, table.matrix_row[order], _aligned(weights, order), gains, widths)
+            _Spreader(scope, factor, table.matrix_row[order], _aligned(weights, order), gains, widths)
         )
     places = [domain.places(term.cutoffs) for term in terms]
 
@@ -159,7 +162,7 @@ def _spread(
     counts: np.ndarray,
     points: np.ndarray,
     own: _Spreader,
-    z: np.ndarray,
+    factor: np.ndarray,
     places: Places,
 ) -> None:
     scope = own.scope
@@ -169,15 +172,15 @@ def _spread(
         if used == 0:
             continue
         for row in scope.rows[: sharing(scope)]:
-            _find_gains(own, z[row], used)
-            for i in range(0, used, TILE):
+            _find_gains(own, factor[row], used)
+            for i in range(0, used, OCTET):
                 add_picked(increments[row], own.weights, scope.picks, i, own.gains, own.widths[1])
 
 
 @inner_kernel
-def _find_gains(own: _Spreader, z: np.ndarray, used: int) -> None:
-    for i in range(0, used, TILE):
-        dot_picked(own.gains, own.z, own.scope.picks, i, z, own.scope.tapers, own.widths[0])
+def _find_gains(own: _Spreader, factor: np.ndarray, used: int) -> None:
+    for i in range(0, used, OCTET):
+        dot_picked(own.gains, own.factor, own.scope.picks, i, factor, own.scope.tapers, own.widths[0])
 
 
 @kernel(allocates=False)
@@ -186,10 +189,10 @@ def _add_explained(
     inverse: np.ndarray,
     points: np.ndarray,
     left: _Spreader,
-    left_z: np.ndarray,
+    left_factor: np.ndarray,
     left_places: Places,
     right: _Spreader,
-    right_z: np.ndarray,
+    right_factor: np.ndarray,
     right_places: Places,
 ) -> None:
     """+= k_leftᵀ S⁻¹ k_right, with k a value's covariances with the observations."""
@@ -201,8 +204,8 @@ def _add_explained(
         )
         for value in range(values):
             row = column * values + value
-            left_used = _gains_at(left, left_z[row], left_count, left_places, column, value)
-            right_used = _gains_at(right, right_z[row], right_count, right_places, column, value)
+            left_used = _gains_at(left, left_factor[row], left_count, left_places, column, value)
+            right_used = _gains_at(right, right_factor[row], right_count, right_places, column, value)
             for i in range(left_used):
                 line, total = inverse[left.order[left.scope.picks[i]]], 0.0
                 for j in range(right_used):
@@ -211,11 +214,11 @@ def _add_explained(
 
 
 @inner_kernel
-def _gains_at(own: _Spreader, z: np.ndarray, count: int, places: Places, column: int, value: int) -> int:
+def _gains_at(own: _Spreader, factor: np.ndarray, count: int, places: Places, column: int, value: int) -> int:
     used = weigh_at(
         own.scope, count, places.time[value], places.height[min(column, len(places.height) - 1), value]
     )
-    _find_gains(own, z, used)
+    _find_gains(own, factor, used)
     return used
 
 

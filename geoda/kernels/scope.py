@@ -13,12 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import padded
+from geoda.kernels.algebra.dense import padded
+from geoda.kernels.algebra.simd import OCTET
 from geoda.kernels.compiled import inner_kernel
 from geoda.kernels.domain import Places
-from geoda.kernels.neighbours import BandIndex, band_height, band_keys, find_neighbours
-from geoda.kernels.simd import TILE
-from geoda.kernels.sphere import unit_vectors
+from geoda.kernels.sphere import BandIndex, band_height, band_keys, find_neighbours, unit_vectors
 from geoda.kernels.strata import same
 from geoda.kernels.table import Cutoffs, ObservationTable
 from geoda.kernels.taper import taper
@@ -140,7 +139,7 @@ def weigh(scope: Scope) -> int:
 
 @inner_kernel
 def weigh_at(scope: Scope, count: int, time: float, height: float) -> int:
-    """Pick, of `count` rows found, those with a positive taper at this place. The last tile gets zeros."""
+    """Pick, of `count` rows found, those with a positive taper at this place. The last octet gets zeros."""
     used = np.intp(0)
     for i in range(count):
         row = scope.found[i]
@@ -148,7 +147,7 @@ def weigh_at(scope: Scope, count: int, time: float, height: float) -> int:
         scope.picks[used], scope.tapers[used] = row, weight
         used += weight > 0
     i = int(used)
-    while i % TILE:
+    while i % OCTET:
         scope.picks[i], scope.tapers[i] = scope.picks[0], 0.0
         i += 1
     return int(used)

@@ -1,25 +1,25 @@
 """Observations that share a time and a height, such as those on standard levels, summed once per column.
 
-All in such a stratum k get the same taper τ in time and height. So with Sₖ and gₖ under the horizontal
-taper alone, any value of the column has S = Σ τₖ Sₖ and g = Σ τₖ gₖ.
+All in such a stratum k get the same taper τ in time and height. So with its Γₖ and its gradient gₖ under
+the horizontal taper alone, any value of the column has Γ = Σ τₖ Γₖ and the gradient Σ τₖ gₖ.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import UPPER, mirror, multiply, next_blocks, padded, scratch
+from geoda.kernels.algebra.dense import UPPER, mirror, multiply, next_blocks, padded, scratch
+from geoda.kernels.algebra.simd import combine_blocks, lanes
 from geoda.kernels.compiled import inner_kernel
-from geoda.kernels.local_problem import LocalProblem, fill_last_tile, find_gradient, measure, write_factors
-from geoda.kernels.simd import combine_blocks, lanes
+from geoda.kernels.local_problem import LocalProblem, fill_last_octet, find_gradient, measure, write_factors
 from geoda.kernels.taper import Positions
 
 _MOST_STRATA = 64
-_MOST_NUMBERS = 2**19  # In all the Sₖ together; beyond the caches, reading them would save nothing.
+_MOST_NUMBERS = 2**19  # In all the Γₖ together; beyond the caches, reading them would save nothing.
 
 
 class Strata(NamedTuple):
-    """Scratch space."""
+    """Scratch space for the strata of one column. `grams` (stratum, member, member) holds each Γₖ."""
 
     grams: np.ndarray
     sums: LocalProblem
@@ -65,6 +65,7 @@ def find_strata(own: Positions, links: np.ndarray, near: Positions, count: int, 
 
 @inner_kernel
 def same(a: float, b: float) -> bool:
+    """Whether two numbers are equal, or both NaN."""
     return a == b or (a != a and b != b)
 
 
@@ -76,34 +77,34 @@ def sum_strata(
     found: np.ndarray,
     tapers: np.ndarray,
     size: int,
-    b: np.ndarray,
-    e: np.ndarray,
+    Y: np.ndarray,
+    d: np.ndarray,
 ) -> float:
-    """Find each Sₖ and gₖ. Returns |e|² of them all, which no further taper can raise."""
+    """Find each Γₖ and gₖ. Returns |d̂|² of them all, which no further taper can raise."""
     total = 0.0
     for k in range(count):
         used, i = np.intp(0), strata.links[0, k]
         while i >= 0:
             problem.picks[used], problem.weights[used] = found[i], tapers[i]
             used, i = used + 1, strata.links[1, i]
-        fill_last_tile(problem, used)
+        fill_last_octet(problem, used)
         strata.sums.variance[k], misfit = measure(problem, used)
         total += misfit
         find_gradient(strata.sums.anomalies[k], problem, used, size)
-        write_factors(b, e, problem, used, size)
-        multiply(strata.grams[k], b, b, used, size, size, UPPER)
+        write_factors(Y, d, problem, used, size)
+        multiply(strata.grams[k], Y, Y, used, size, size, UPPER)
     return total
 
 
 @inner_kernel
 def combine_strata(
-    s: np.ndarray, grams: np.ndarray, picks: np.ndarray, tapers: np.ndarray, count: int, size: int
+    gram: np.ndarray, grams: np.ndarray, picks: np.ndarray, tapers: np.ndarray, count: int, size: int
 ) -> None:
-    """S = Σ τₖ Sₖ"""
+    """Γ = Σ τₖ Γₖ"""
     for i in range(0, size, lanes()):
         j = i
         while j < size:
             blocks = next_blocks(size - j)
-            combine_blocks(s, grams, picks, tapers, count, i, j, blocks)
+            combine_blocks(gram, grams, picks, tapers, count, i, j, blocks)
             j += blocks * lanes()
-    mirror(s, size)
+    mirror(gram, size)

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from geoda.kernels.algebra import padded, scratch
+from geoda.kernels.algebra.dense import padded, scratch
 from geoda.kernels.compiled import kernel
 
 _SMALLEST_ERROR = 1e-11

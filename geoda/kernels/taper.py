@@ -46,6 +46,7 @@ class Positions(NamedTuple):
 
 @inner_kernel
 def taper_horizontally(weights: np.ndarray, distances: np.ndarray, count: int, cutoff: float) -> None:
+    """Fill `weights` with the tapers of the first `count` distances, in the units of the cutoff."""
     for i in range(count):
         weights[i] = taper(distances[i] / cutoff)
 

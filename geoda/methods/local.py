@@ -19,7 +19,7 @@ import numpy as np
 from geoda.engine.limits import Memory, neighbour_counts
 from geoda.errors import InputError, warn
 from geoda.kernels import filters
-from geoda.kernels.algebra import padded, scratch
+from geoda.kernels.algebra.dense import padded, scratch
 from geoda.kernels.batch import Batch
 from geoda.kernels.correlated import singular_errors
 from geoda.kernels.domain import Domain, Solver

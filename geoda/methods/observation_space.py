@@ -13,13 +13,13 @@ import numpy as np
 
 from geoda.engine.limits import Memory, neighbour_counts, readable_size
 from geoda.errors import InputError
-from geoda.kernels import conjugate_gradients
-from geoda.kernels.algebra import scratch
+from geoda.kernels.algebra import conjugate_gradients
+from geoda.kernels.algebra.dense import scratch
 from geoda.kernels.batch import Batch
 from geoda.kernels.correlated import Errors, fill_correlations
 from geoda.kernels.domain import Domain, Solver
-from geoda.kernels.neighbours import band_keys
 from geoda.kernels.schur import CovarianceTerm, among_observations, gain_solver
+from geoda.kernels.sphere import band_keys
 from geoda.kernels.table import EVERYWHERE, Cutoffs, ObservationTable
 from geoda.methods.base import Method, Solution
 from geoda.methods.localization import normalised_weights, require_definite

@@ -15,7 +15,7 @@ from dask.task_spec import TaskRef
 
 from geoda import directions
 from geoda.engine.runners import GraphRunner
-from geoda.kernels.scores import ensemble_scores
+from geoda.kernels.ensemble_checks import ensemble_scores
 from geoda.kernels.table import ObservationTable
 from geoda.observations.status import Status
 from geoda.operators.tile_sampling import Simulated

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from geoda.errors import InputError, listing, warn
+from geoda.kernels.ensemble_checks import Survey
 from geoda.kernels.sphere import great_circle_km
-from geoda.kernels.survey import Survey
 from geoda.observations.status import REASONS, Status
 from geoda.operators.placement import PlacedSet
 from geoda.stages.problem import Problem

@@ -8,9 +8,8 @@ import numpy as np
 
 from geoda import directions
 from geoda.kernels.correlated import ErrorModel
-from geoda.kernels.scores import ensemble_scores
+from geoda.kernels.ensemble_checks import Survey, ensemble_scores
 from geoda.kernels.sphere import wrap_longitude
-from geoda.kernels.survey import Survey
 from geoda.kernels.table import ObservationTable
 from geoda.kernels.taper import gaspari_cohn
 from geoda.methods.background import static_response

@@ -9,8 +9,8 @@ import numpy as np
 
 from geoda.engine.regions import TilePlace, table_near
 from geoda.kernels.domain import Block, Domain, Moments, update
+from geoda.kernels.ensemble_checks import Survey
 from geoda.kernels.influence import information_maps, revise_factors
-from geoda.kernels.survey import Survey
 from geoda.kernels.table import ObservationTable
 from geoda.methods.base import Method
 from geoda.methods.inflation import Relaxation

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from geoda.kernels import simd
+from geoda.kernels.algebra import simd
 
 
 def use_all(out, product, a, b, stack, picks):

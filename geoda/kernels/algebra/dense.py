@@ -1,6 +1,6 @@
 """Small dense linear algebra on the top-left corners of padded scratch arrays.
 
-Sizes and widths are multiples of TILE. A `count` of rows need not be, but the rows (or factors)
+Sizes and widths are multiples of OCTET. A `count` of rows need not be, but the rows (or factors)
 from there to the next multiple must be zero.
 """
 
@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from geoda.kernels.compiled import inner_kernel
-from geoda.kernels.simd import (
-    TILE,
+from geoda.kernels.algebra.simd import (
+    OCTET,
     add_rows,
     clear,
     dot,
@@ -22,29 +21,32 @@ from geoda.kernels.simd import (
     scale,
     transpose_block,
 )
+from geoda.kernels.compiled import inner_kernel
 
 UPPER, WHOLE = np.True_, np.False_  # numba would compile a kernel anew for each of Python's constants.
-_DEPTH = 64  # Rows multiplied at a time, so that they stay in cache for all the tiles.
+_DEPTH = 64  # Rows multiplied at a time, so that they stay in cache for all the blocks.
 
 
 def padded(size: int) -> int:
-    return -(-size // TILE) * TILE
+    """The size rounded up to whole octets."""
+    return -(-size // OCTET) * OCTET
 
 
 def scratch(*shape: int, zeroed: bool = True) -> np.ndarray:
     """An array of at least this shape whose rows start on cache lines."""
     width = padded(shape[-1])
     if width % 32 == 0:  # Such rows would compete for the same few places in the cache.
-        width += TILE
+        width += OCTET
     size = math.prod(shape[:-1]) * width
-    memory = (np.zeros if zeroed else np.empty)(size + TILE)
-    start = -memory.ctypes.data // memory.itemsize % TILE
+    memory = (np.zeros if zeroed else np.empty)(size + OCTET)
+    start = -memory.ctypes.data // memory.itemsize % OCTET
     return memory[start : start + size].reshape(*shape[:-1], width)
 
 
 @inner_kernel
 def round_up(size: int) -> int:
-    return (size + TILE - 1) & -TILE
+    """The same as `padded`, for use inside kernels."""
+    return (size + OCTET - 1) & -OCTET
 
 
 @inner_kernel
@@ -116,6 +118,7 @@ def combine(
 
 @inner_kernel
 def transpose(out: np.ndarray, matrix: np.ndarray, rows: int, size: int) -> None:
+    """out = matrixᵀ, for a matrix (rows, size)."""
     for i in range(0, rows, lanes()):
         for j in range(0, size, lanes()):
             transpose_block(out, matrix, i, j)
@@ -134,14 +137,14 @@ def affine(out: np.ndarray, a: float, b: float, matrix: np.ndarray, size: int) -
 @inner_kernel
 def project(out: np.ndarray, rows: np.ndarray, count: int, vector: np.ndarray, width: int) -> None:
     """out = rows vector"""
-    for i in range(0, count, TILE):
+    for i in range(0, count, OCTET):
         dot_rows(out, rows, i, vector, width)
 
 
 @inner_kernel
 def add_combination(out: np.ndarray, rows: np.ndarray, count: int, factors: np.ndarray, width: int) -> None:
     """out += rowsᵀ factors"""
-    for i in range(0, count, TILE):
+    for i in range(0, count, OCTET):
         add_rows(out, rows, i, factors, width)
 
 
@@ -155,9 +158,9 @@ def orthogonalise(
     """
     never_inline()
     for _ in range(2):
-        for i in range(0, count, TILE):
+        for i in range(0, count, OCTET):
             dot_rows(overlaps, basis, i, vector, width)
-            scale(overlaps[i:], -1.0, overlaps[i:], TILE)
+            scale(overlaps[i:], -1.0, overlaps[i:], OCTET)
             add_rows(vector, basis, i, overlaps, width)
     return math.sqrt(dot(vector, vector, width))
 
@@ -166,7 +169,7 @@ def orthogonalise(
 def append_row(basis: np.ndarray, count: int, factor: float, vector: np.ndarray, width: int) -> None:
     """Make factor * vector the row after the first `count`, keeping the padding below it zero."""
     never_inline()
-    if count % TILE == 0:
-        for i in range(count + 1, count + TILE):
+    if count % OCTET == 0:
+        for i in range(count + 1, count + OCTET):
             clear(basis[i], width)
     scale(basis[count], factor, vector, width)

@@ -1,23 +1,26 @@
-"""A⁻¹ x and A^(-1/2) x for one vector, where A = I + S, without any matrix root.
+"""Ω⁻¹ x and Ω^-½ x for one vector x, where Ω = I + Γ, without any matrix root.
 
-Lanczos builds an orthonormal V with V A Vᵀ = T tridiagonal and first row x / |x|. Then
-f(A) x ≈ |x| Vᵀ f(T) e₁, and T^(-1/2) is a short sum of shifted inverses, Σ ω (T + s)⁻¹.
+Lanczos builds orthonormal rows V, the first of them x / |x|, for which Λ = V Ω Vᵀ is tridiagonal. Then
+f(Ω) x ≈ |x| Vᵀ f(Λ) e₁, and Λ^-½ is a short sum of shifted inverses, Σ ω (Λ + s)⁻¹.
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from geoda.kernels.algebra import add_combination, project, round_up, scratch
+from geoda.kernels.algebra.dense import add_combination, project, round_up, scratch
+from geoda.kernels.algebra.simd import OCTET, add_picked, blend, clear, dot, dot_picked, invert, scale, times
 from geoda.kernels.compiled import inner_kernel
-from geoda.kernels.local_problem import LocalProblem, add_precision_product
-from geoda.kernels.simd import TILE, blend, clear, dot, invert, scale, times
+
+if TYPE_CHECKING:
+    from geoda.kernels.local_problem import LocalProblem
 
 LARGEST_EIGENVALUE = 2000.0
 """Up to here the sum of shifted inverses is right to 1e-12."""
 MOST_STEPS = 96
 _TERMS = 16
+_STRETCH = 4 * OCTET  # Rows read twice in succession, few enough to be still in the nearest cache.
 
 
 def _inverse_root_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +44,7 @@ _SHIFTS, _WEIGHTS = _inverse_root_rule()
 
 
 class Krylov(NamedTuple):
-    """Scratch space."""
+    """Scratch space for the iteration: V, Λ, and the pivots of its shifted inverses."""
 
     basis: np.ndarray
     vectors: np.ndarray
@@ -51,9 +54,9 @@ class Krylov(NamedTuple):
     @staticmethod
     def allocate(size: int) -> "Krylov":
         return Krylov(
-            scratch(MOST_STEPS + TILE, size),
+            scratch(MOST_STEPS + OCTET, size),
             scratch(2, size),
-            scratch(4, MOST_STEPS + TILE),
+            scratch(4, MOST_STEPS + OCTET),
             scratch(2, MOST_STEPS + 1, _TERMS),
         )
 
@@ -61,18 +64,18 @@ class Krylov(NamedTuple):
 @inner_kernel
 def apply_inverse_root(
     x: np.ndarray,
-    g: np.ndarray,
-    problem: LocalProblem,
+    gradient: np.ndarray,
+    problem: "LocalProblem",
     count: int,
-    s: np.ndarray,
+    gram: np.ndarray,
     size: int,
     tolerance: float,
     work: Krylov,
 ) -> float:
-    """Replace x by A^(-1/2) x and return gᵀ A⁻¹ x; or leave x and return NaN, if that takes too long.
+    """Replace x by x G and return x w = x Ω⁻¹ gradient; or leave x and return NaN, if that takes too long.
 
-    `s` is S, or empty to apply S through the `count` observations of the problem. The iteration stops
-    when the residual of A⁻¹ x is below tolerance |x|, which also bounds the root's error, since A ≥ I.
+    `gram` is Γ, or empty to apply Γ through the `count` observations of the problem. The iteration stops
+    when the residual of Ω⁻¹ x is below tolerance |x|, which also bounds the root's error, since Ω ≥ I.
     """
     basis, q, inverse = work.basis, work.vectors[0], work.vectors[1]
     alpha, beta = work.tridiagonal[0], work.tridiagonal[1]
@@ -82,12 +85,12 @@ def apply_inverse_root(
     steps, residual, pivot, beta[0] = 0, 1.0, 1.0, 0.0
     while True:
         v = basis[steps]
-        if len(s):
-            project(q, s, size, v, size)
+        if len(gram):
+            project(q, gram, size, v, size)
         else:
             clear(q, size)
-            add_precision_product(q, problem, count, v, size, steps % 2 == 1)
-        blend(q, 1.0, q, -beta[steps], basis[max(steps - 1, 0)], size)  # q = S v - β v_previous
+            _add_gram_product(q, problem, count, v, size, steps % 2 == 1)
+        blend(q, 1.0, q, -beta[steps], basis[max(steps - 1, 0)], size)  # q = Γ v - β v_previous
         overlap = dot(q, v, size)
         blend(q, 1.0, q, -overlap, v, size)
         alpha[steps] = 1 + overlap
@@ -107,14 +110,30 @@ def apply_inverse_root(
     add_combination(x, basis, steps, root_factors, size)
     add_combination(inverse, basis, steps, inverse_factors, size)
     scale(x, length, x, size)
-    return length * dot(g, inverse, size)
+    return length * dot(gradient, inverse, size)
+
+
+@inner_kernel
+def _add_gram_product(
+    out: np.ndarray, problem: "LocalProblem", count: int, vector: np.ndarray, size: int, backwards: bool
+) -> None:
+    """out += Γ vector, without forming Γ. Going back and forth finds the last rows still in cache."""
+    Y, picks, factors = problem.anomalies, problem.picks, problem.factors
+    last = (count - 1) & -_STRETCH
+    for step in range(0, count, _STRETCH):
+        start = last - step if backwards else step
+        stop = min(start + _STRETCH, count)
+        for i in range(start, stop, OCTET):
+            dot_picked(factors, Y, picks, i, vector, problem.weights, size)
+        for i in range(start, stop, OCTET):
+            add_picked(out, Y, picks, i, factors, size)
 
 
 @inner_kernel
 def _solve_shifted(
     root: np.ndarray, inverse: np.ndarray, alpha: np.ndarray, beta: np.ndarray, steps: int, work: np.ndarray
 ) -> None:
-    """root = T^(-1/2) e₁ and inverse = T⁻¹ e₁, for T with diagonal alpha and off-diagonal beta[1:].
+    """root = Λ^-½ e₁ and inverse = Λ⁻¹ e₁, for Λ with diagonal alpha and off-diagonal beta[1:].
 
     Eliminating from the last row up leaves y₀ = 1/d₀ and yₖ = -βₖ yₖ₋₁ / dₖ, for all shifts at once.
     """

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from geoda.kernels.algebra import (
+from geoda.kernels.algebra.dense import (
     WHOLE,
     affine,
     combine,
@@ -25,7 +25,7 @@ _RADII = np.array([0.0045, 0.069, 0.2, 0.34, 0.46])
 
 
 def _closing_series() -> np.ndarray:
-    """For each radius, the coefficients in E of (1 - E)^(-1/2) interpolated at Chebyshev's points."""
+    """For each radius, the coefficients in Δ of (1 - Δ)^-½ interpolated at Chebyshev's points."""
     series = np.zeros((len(_RADII), 3 * len(_RADII) + 1))
     for row, radius in enumerate(_RADII):
         terms = 3 * row + 4
@@ -51,63 +51,64 @@ def _best_step(low: float, high: float) -> tuple[float, float, float, float]:
 
 
 @inner_kernel
-def inverse_root(out: np.ndarray, s: np.ndarray, size: int, spare: np.ndarray) -> None:
-    """out = (I + S)^(-1/2), for a positive semidefinite S. Rounding errors grow with its norm.
+def inverse_root(out: np.ndarray, gram: np.ndarray, size: int, spare: np.ndarray) -> None:
+    """out = Ω^-½, for Ω = I + gram and a positive semidefinite gram. Rounding errors grow with its norm.
 
-    M = Z (I + S) Z holds throughout, and M tends to I. It is stored as E = I - M.
+    Throughout, root Ω root = I - Δ, and Δ tends to zero. `spare` is (SPARE_MATRICES, size, size).
     """
-    e, square, cube, z, p, free = spare[0], spare[1], spare[2], spare[3], spare[4], spare[5]
-    multiply_symmetric(square, s, s, size, size)
-    bound = math.sqrt(frobenius_norm(square, size))  # Much nearer the largest eigenvalue than |S| is.
+    delta, square, cube, root, step, free = spare[0], spare[1], spare[2], spare[3], spare[4], spare[5]
+    multiply_symmetric(square, gram, gram, size, size)
+    bound = math.sqrt(frobenius_norm(square, size))  # Much nearer the largest eigenvalue than |gram|.
     centre = 1 / (1 + bound / 2)
     low, high, rest = math.sqrt(centre), math.sqrt(centre * (1 + bound)), 1 - centre
-    affine(e, rest, -centre, s, size)
-    combine(square, rest * rest, -2 * rest * centre, s, centre * centre, square, 0.0, s, size)
-    first = True  # Z is still a multiple of I.
+    affine(delta, rest, -centre, gram, size)
+    combine(square, rest * rest, -2 * rest * centre, gram, centre * centre, square, 0.0, gram, size)
+    first = True  # The root is still a multiple of I.
     while high * high - 1 > _RADII[-1]:
         a, b, low, high = _best_step(low, high)
-        a -= b  # P = a I + b E
+        a -= b  # step = a I + b Δ
         if first:
-            affine(z, a * math.sqrt(centre), b * math.sqrt(centre), e, size)
+            affine(root, a * math.sqrt(centre), b * math.sqrt(centre), delta, size)
         else:
-            affine(p, a, b, e, size)
-            multiply_symmetric(free, z, p, size, size)  # Z = Z P
-            z, free = free, z
-        multiply_symmetric(cube, e, square, size, size)
-        combine(e, 1 - a * a, a * (a - 2 * b), e, b * (2 * a - b), square, b * b, cube, size)  # M = M P²
-        multiply_symmetric(square, e, e, size, size)
+            affine(step, a, b, delta, size)
+            multiply_symmetric(free, root, step, size, size)
+            root, free = free, root
+        multiply_symmetric(cube, delta, square, size, size)
+        # I - Δ is multiplied by step².
+        combine(delta, 1 - a * a, a * (a - 2 * b), delta, b * (2 * a - b), square, b * b, cube, size)
+        multiply_symmetric(square, delta, delta, size, size)
         first = False
 
     row = 0
     while high * high - 1 > _RADII[row]:
         row += 1
-    c = _SERIES[row]  # P = M^(-1/2) = Σ cₖ Eᵏ, by Horner's rule in E³.
-    multiply_symmetric(cube, e, square, size, size)
-    combine(p, c[3 * row], c[3 * row + 1], e, c[3 * row + 2], square, c[3 * row + 3], cube, size)
+    c = _SERIES[row]  # step = (I - Δ)^-½ = Σ cₖ Δᵏ, by Horner's rule in Δ³.
+    multiply_symmetric(cube, delta, square, size, size)
+    combine(step, c[3 * row], c[3 * row + 1], delta, c[3 * row + 2], square, c[3 * row + 3], cube, size)
     for k in range(3 * row - 3, -1, -3):
-        multiply_symmetric(free, cube, p, size, size)
-        combine(p, c[k], c[k + 1], e, c[k + 2], square, 1.0, free, size)
+        multiply_symmetric(free, cube, step, size, size)
+        combine(step, c[k], c[k + 1], delta, c[k + 2], square, 1.0, free, size)
     if first:
-        affine(out, 0.0, math.sqrt(centre), p, size)
+        affine(out, 0.0, math.sqrt(centre), step, size)
     else:
-        multiply_symmetric(out, z, p, size, size)
+        multiply_symmetric(out, root, step, size, size)
 
 
 @inner_kernel
-def root_of_gram(out: np.ndarray, k: np.ndarray, least: float, size: int, spare: np.ndarray) -> None:
-    """out = (Kᵀ K)^(1/2), for a K with singular values in [least, 1], without squaring them.
+def root_of_gram(out: np.ndarray, factor: np.ndarray, least: float, size: int, spare: np.ndarray) -> None:
+    """out = (Ψᵀ Ψ)^½, for a `factor` Ψ with singular values in [least, 1], without squaring them.
 
-    In the polar decomposition K = U H, the root is H = Uᵀ K. U is the limit of U = U (a I - b Uᵀ U).
+    The root is Uᵀ Ψ, with U the orthogonal polar factor of Ψ: the limit of U → U (a I - b Uᵀ U).
     """
-    u, p, transposed = spare[0], spare[1], spare[2]
-    affine(u, 0.0, 1.0, k, size)
+    u, step, transposed = spare[0], spare[1], spare[2]
+    affine(u, 0.0, 1.0, factor, size)
     low, high = max(least, 1e-14), 1.0  # Smaller singular values add nothing to the root.
     while high - low > 1e-13:
         # The very best step would send the largest σ to almost zero, where it loses its digits.
         a, b, _, next_high = _best_step(max(low, 0.1 * high), high)
         low, high = low * (a - b * low * low), next_high
-        multiply_symmetric(p, u, u, size, size)
-        affine(p, a, -b, p, size)
+        multiply_symmetric(step, u, u, size, size)
+        affine(step, a, -b, step, size)
         transpose(transposed, u, size, size)
-        multiply(u, transposed, p, size, size, size, WHOLE)
-    multiply(out, u, k, size, size, size, WHOLE)
+        multiply(u, transposed, step, size, size, size, WHOLE)
+    multiply(out, u, factor, size, size, size, WHOLE)

@@ -2,7 +2,7 @@
 
 LLVM maps the vectors to whatever the CPU has. The order of every sum is fixed here, so results do
 not depend on alignment, on a BLAS build or on its threads. Arrays are C-contiguous, widths
-are positive multiples of TILE, and no bounds are checked.
+are positive multiples of OCTET, and no bounds are checked.
 """
 
 import inspect
@@ -15,7 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-TILE = 8
+OCTET = 8
+"""Eight rows, or the eight numbers of a cache line: the unit to which all arrays are padded."""
 _intrinsic: Any = intrinsic  # Callers leave out the first argument, which numba's annotations demand.
 
 
@@ -38,12 +39,12 @@ class _Emitter:
             return cgutils.intp_t(value + offset)
         return self.builder.add(value, cgutils.intp_t(offset))
 
-    def across_tile(self, start: Any) -> list[Any]:
+    def across_octet(self, start: Any) -> list[Any]:
         """Where the vectors begin that cover eight numbers."""
-        return [self.index(start, offset) for offset in range(0, TILE, self.lanes)]
+        return [self.index(start, offset) for offset in range(0, OCTET, self.lanes)]
 
     def eight(self, array: Any, start: Any) -> list[Any]:
-        return [self.builder.load(self.address(array, self.index(start, r))) for r in range(TILE)]
+        return [self.builder.load(self.address(array, self.index(start, r))) for r in range(OCTET)]
 
     def address(self, array: Any, *indices: Any) -> Any:
         offset, *others = map(self.index, indices)
@@ -145,7 +146,7 @@ def _vectorised(emit: Callable[..., Any]) -> Any:
 
 @_intrinsic
 def lanes(typing_context: Any) -> Any:
-    """The numbers in a vector, which divides TILE. A block is that many rows by that many columns."""
+    """The numbers in a vector, which divides OCTET. A block is that many rows by that many columns."""
     return types.intp(), lambda context, *_: cgutils.intp_t(_lanes(context))
 
 
@@ -219,8 +220,8 @@ def _dots(e: _Emitter, rows: Any, picks: list[Any], vector: Any, width: Any) -> 
 
 def _add(e: _Emitter, out: Any, rows: Any, picks: list[Any], factors: list[Any], width: Any) -> None:
     splats = [e.splat(factor) for factor in factors]
-    with e.loop(0, width, TILE) as k:
-        for column in e.across_tile(k):
+    with e.loop(0, width, OCTET) as k:
+        for column in e.across_octet(k):
             total = e.load(out, column)
             for row, factor in zip(picks, splats, strict=True):
                 total = e.multiply_add(factor, e.load(rows, row, column), total)
@@ -230,15 +231,15 @@ def _add(e: _Emitter, out: Any, rows: Any, picks: list[Any], factors: list[Any],
 @_vectorised
 def dot_rows(e: _Emitter, out: Any, rows: Any, i: Any, vector: Any, width: Any) -> None:
     """out[i:i+8] = rows[i:i+8, :width] @ vector[:width]"""
-    sums = _dots(e, rows, [e.index(i, r) for r in range(TILE)], vector, width)
-    for place, total in zip(e.across_tile(i), sums, strict=True):
+    sums = _dots(e, rows, [e.index(i, r) for r in range(OCTET)], vector, width)
+    for place, total in zip(e.across_octet(i), sums, strict=True):
         e.store(total, out, place)
 
 
 @_vectorised
 def add_rows(e: _Emitter, out: Any, rows: Any, i: Any, factors: Any, width: Any) -> None:
     """out[:width] += factors[i:i+8] @ rows[i:i+8, :width]"""
-    _add(e, out, rows, [e.index(i, r) for r in range(TILE)], e.eight(factors, i), width)
+    _add(e, out, rows, [e.index(i, r) for r in range(OCTET)], e.eight(factors, i), width)
 
 
 @_vectorised
@@ -246,7 +247,7 @@ def dot_picked(
     e: _Emitter, out: Any, rows: Any, picks: Any, i: Any, vector: Any, weights: Any, width: Any
 ) -> None:
     """out[i:i+8] = weights[i:i+8] * (rows[picks[i:i+8], :width] @ vector[:width])"""
-    for place, total in zip(e.across_tile(i), _dots(e, rows, e.eight(picks, i), vector, width), strict=True):
+    for place, total in zip(e.across_octet(i), _dots(e, rows, e.eight(picks, i), vector, width), strict=True):
         e.store(e.builder.fmul(total, e.load(weights, place)), out, place)
 
 
@@ -259,8 +260,8 @@ def add_picked(e: _Emitter, out: Any, rows: Any, picks: Any, i: Any, factors: An
 @_vectorised
 def dot(e: _Emitter, x: Any, y: Any, width: Any) -> Any:
     """x[:width] @ y[:width]"""
-    registers = {offset: e.register() for offset in range(0, TILE, e.lanes)}
-    with e.loop(0, width, TILE) as k:
+    registers = {offset: e.register() for offset in range(0, OCTET, e.lanes)}
+    with e.loop(0, width, OCTET) as k:
         for offset, register in registers.items():
             e.accumulate(register, e.load(x, e.index(k, offset)), e.load(y, e.index(k, offset)))
     sums = [e.builder.load(register) for register in registers.values()]
@@ -273,16 +274,16 @@ def dot(e: _Emitter, x: Any, y: Any, width: Any) -> Any:
 @_vectorised
 def scale(e: _Emitter, out: Any, a: Any, x: Any, width: Any) -> None:
     """out[:width] = a * x[:width]"""
-    with e.loop(0, width, TILE) as k:
-        for column in e.across_tile(k):
+    with e.loop(0, width, OCTET) as k:
+        for column in e.across_octet(k):
             e.store(e.builder.fmul(e.splat(a), e.load(x, column)), out, column)
 
 
 @_vectorised
 def blend(e: _Emitter, out: Any, a: Any, x: Any, b: Any, y: Any, width: Any) -> None:
     """out[:width] = a * x[:width] + b * y[:width]"""
-    with e.loop(0, width, TILE) as k:
-        for column in e.across_tile(k):
+    with e.loop(0, width, OCTET) as k:
+        for column in e.across_octet(k):
             second = e.builder.fmul(e.splat(b), e.load(y, column))
             e.store(e.multiply_add(e.splat(a), e.load(x, column), second), out, column)
 
@@ -290,8 +291,8 @@ def blend(e: _Emitter, out: Any, a: Any, x: Any, b: Any, y: Any, width: Any) -> 
 @_vectorised
 def mix(e: _Emitter, out: Any, a: Any, x: Any, b: Any, y: Any, c: Any, z: Any, size: Any) -> None:
     """out = a * x + b * y + c * z, in the top-left (size, size) corners"""
-    with e.loop(0, size, 1) as i, e.loop(0, size, TILE) as k:
-        for j in e.across_tile(k):
+    with e.loop(0, size, 1) as i, e.loop(0, size, OCTET) as k:
+        for j in e.across_octet(k):
             total = e.builder.fmul(e.splat(c), e.load(z, i, j))
             for factor, matrix in ((b, y), (a, x)):
                 total = e.multiply_add(e.splat(factor), e.load(matrix, i, j), total)

@@ -1,6 +1,6 @@
 """Solves a sparse positive definite system for several right-hand sides at once.
 
-The preconditioner is a sparse approximate inverse Gᵀ G (Kolotilina and Yeremin): row i of G whitens
+The preconditioner is a sparse approximate inverse Ψᵀ Ψ (Kolotilina and Yeremin): row i of Ψ whitens
 unknown i against the few earlier ones that it correlates with most. No step calls BLAS, whose sums
 would depend on its threads.
 """
@@ -26,7 +26,7 @@ class NotSolvedError(ArithmeticError):
 
 
 def solve(matrix: "csr_array", right: np.ndarray) -> np.ndarray:
-    """The solution (p, n). The matrix must have sorted column numbers."""
+    """The solution for the right-hand sides (p, n). The matrix (p, p) must have sorted column numbers."""
     whitener = _whitener(matrix)
     transposed = whitener.T.tocsr()
     solution, residual = np.zeros_like(right), right.copy()
