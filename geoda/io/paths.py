@@ -7,6 +7,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -38,6 +39,7 @@ def entries(paths: NestedPaths) -> list[Any]:
 
 
 def is_list(entry: object) -> bool:
+    """Whether an entry holds several names, rather than being one."""
     return isinstance(entry, Iterable) and not isinstance(entry, str | bytes)
 
 
@@ -72,6 +74,17 @@ def _matches(pattern: str) -> list[str]:
 
 def _natural_order(name: str) -> tuple[list[str | int], str]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))], name
+
+
+def unused_name(name: object, taken: Iterable[object], *, any_case: bool = False) -> str:
+    """The first of `name`, `name_2`, `name_3` and so on that is not taken, for a file or a variable.
+
+    With `any_case`, names that differ only in case count as one, as on some file systems and in CF.
+    """
+    fold = str.casefold if any_case else str
+    used = {fold(str(each)) for each in taken}
+    candidates = chain([str(name)], (f"{name}_{number}" for number in count(2)))
+    return next(each for each in candidates if fold(each) not in used)
 
 
 def file_kind(path: PathLike) -> FileKind:

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from geoda.errors import InputError, MissingFileError
-from geoda.io.paths import expand_paths, file_kind, require_whole
+from geoda.io.paths import expand_paths, file_kind, require_whole, unused_name
 
 
 def test_a_datasets_variables_are_not_taken_for_files():
@@ -77,3 +77,9 @@ def test_real_files_are_whole(real_data):
     for path in [*real_data.glob("*/*.nc*"), *real_data.glob("*/*.cdf"), *real_data.glob("*/*.grib")]:
         require_whole(path)
         assert file_kind(path) == ("grib" if path.suffix == ".grib" else "netcdf")
+
+
+def test_a_repeated_name_gets_the_first_free_suffix():
+    assert unused_name("t", ["T"]) == "t"
+    assert unused_name("t", ["t", "t_2", "t_4"]) == "t_3"
+    assert unused_name("t", ["T", "T_2"], any_case=True) == "t_3"
