@@ -8,7 +8,7 @@ from typing import Any
 
 from geoda.diagnostics.consistency import chance_ratio
 from geoda.diagnostics.finding import Finding
-from geoda.kalman.divergence import innovation_excess
+from geoda.kalman.stability import innovation_excess
 
 _MEMORY = 32  # cycles
 _PERSISTENT = 5  # cycles in a row

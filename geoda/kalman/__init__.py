@@ -1,16 +1,12 @@
 """Exact estimation for small systems, on arrays or labelled DataArrays.
 
-The equations K1, K2, ... that the solvers cite are in docs/theory.md.
+The modules follow the equations of docs/theory.md: `analysis` has K1 to K13, with K6 in `square_roots`;
+`whitening` K14 and K15; `filtering` K16 to K21; and `stability` K22 to K24. `arguments` reads the inputs.
 """
 
-from geoda.kalman.analysis import analyse
-from geoda.kalman.extended import extended_kalman_filter
-from geoda.kalman.filtering import kalman_filter
-from geoda.kalman.information import information_content
-from geoda.kalman.modes import observability
-from geoda.kalman.riccati import steady_state
-from geoda.kalman.smoothing import kalman_smoother
-from geoda.kalman.smoothness import smoothness_prior
+from geoda.kalman.analysis import analyse, information_content, smoothness_prior
+from geoda.kalman.filtering import extended_kalman_filter, kalman_filter, kalman_smoother
+from geoda.kalman.stability import observability, steady_state
 from geoda.kalman.whitening import whiten_ar1
 
 __all__ = [

@@ -1,4 +1,10 @@
-"""Making a series with AR(1) errors into one with independent errors."""
+"""Turning observations with correlated errors into ones with independent errors (K14 and K15).
+
+    K14  y → R^-½ y,   H → R^-½ H,   R → I
+    K15  y_t → (y_t − r y_(t−Δt)) / √(1 − r²),   the rows of H likewise;   the first sample stays
+
+K15 is for errors that are AR(1), with the correlation r = ρ^Δt between a sample and the one before.
+"""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -9,12 +15,27 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError
-from geoda.kalman.arguments import Arguments, positive_number
-from geoda.kalman.labels import Values, as_array
+from geoda.kalman.arguments import Arguments, Values, as_array, positive_number
+from geoda.kalman.square_roots import cholesky, singular, solve_lower
+
+USE_JOSEPH = "form='joseph' with `covariance` takes a singular one."
+
+
+def whitened(H: np.ndarray, R: np.ndarray, d: np.ndarray, form: str) -> tuple[np.ndarray, np.ndarray]:
+    """K14: R^-½ H and R^-½ d."""
+    lower = cholesky(R, exact_observations(form))
+    return solve_lower(lower, H), solve_lower(lower, d)
+
+
+def exact_observations(form: str) -> str:
+    """The message for a singular R, which a form that whitens cannot take."""
+    return singular("observation_covariance", form, USE_JOSEPH)
 
 
 @dataclass(frozen=True)
 class Whitened:
+    """The result of `whiten_ar1`: the series (time) and its operator (time, state)."""
+
     observations: Values  # NaN where they were
     operator: Values  # None if none was given
 

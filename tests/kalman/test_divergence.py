@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geoda.kalman.divergence import innovation_excess
+from geoda.kalman.stability import innovation_excess
 
 
 @pytest.mark.parametrize("most", [1, 40, 100_000])
