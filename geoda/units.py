@@ -106,7 +106,7 @@ class _Parsed:
 
 
 class Fraction(NamedTuple):
-    """Units of a share of the air."""
+    """What a unit such as ppb or kg kg-1 says about a gas's share of the air."""
 
     of: str  # "mass" or "moles"
     air: str | None  # "dry" or "wet", where that is said
@@ -115,6 +115,7 @@ class Fraction(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def as_fraction(units: str) -> Fraction | None:
+    """Read units as a mass or mole fraction; None if they are neither."""
     parsed = _parse(units.strip())
     if parsed is None or parsed.ratio_of not in ("mass", "moles"):
         return None
@@ -150,11 +151,12 @@ def error_scale(name: str, own: str | None, of_values: str | None, relabelled: s
 
 
 def is_percent(units: str) -> bool:
+    """Whether the units are per cent, in any spelling."""
     return cf_spelling(units) in ("%", "percent")
 
 
 def convertible(a: str, b: str) -> bool:
-    """Whether `conversion` succeeds."""
+    """Whether values in the units `a` can be converted to `b` by a scale and an offset."""
     return not isinstance(_conversion(str(a).strip(), str(b).strip()), str)
 
 

@@ -20,7 +20,7 @@ from geoda.operators.base import Quantity, Records, Step, Value, followed_by, lo
 from geoda.operators.physics import KINDS, SYNONYMS, Link, Medium, route, teos
 from geoda.state.layout import Layout
 from geoda.state.model import Field, Formula
-from geoda.state.vertical.sea_pressure import pressure_at
+from geoda.state.vertical.formulas import pressure_at
 from geoda.units import as_fraction, cf_spelling, conversion, convertible, is_percent
 
 _DECIBAR = 1e4  # Pa

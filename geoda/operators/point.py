@@ -19,8 +19,9 @@ from geoda.operators.base import (
     log_pressure,
 )
 from geoda.operators.profiles import Profiles
+from geoda.state.conventions import is_sea_pressure
 from geoda.state.model import Field, Formula, VerticalAxis
-from geoda.state.vertical.sea_pressure import depth_at, is_sea_pressure, pressure_at
+from geoda.state.vertical.formulas import depth_at, pressure_at
 
 # How near an observation must be to a variable's only level: in ln p, in Pa, or else in metres.
 _SAME_LEVEL = {"pressure": 0.01, "sea_pressure": 1e5}

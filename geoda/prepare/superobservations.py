@@ -17,7 +17,7 @@ from geoda.prepare.mean_retrievals import mean_error_correlation, mean_retrieval
 from geoda.prepare.records import Names, Records, left_alone, unpacked
 from geoda.prepare.settings import Duration, share
 from geoda.prepare.spacing import Spacing
-from geoda.state.vertical.sea_pressure import is_sea_pressure
+from geoda.state.conventions import is_sea_pressure
 from geoda.units import convertible, is_categorical, turn
 
 COUNT = "observation_count"

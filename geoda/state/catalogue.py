@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing
+from geoda.state.conventions import UNITS_IN_NAME
+from geoda.units import conversion
 
 if TYPE_CHECKING:
     from geoda.state.dialects.base import Dialect
@@ -71,6 +73,10 @@ class Catalogue:
         dtype = self.variables[name].dtype
         return isinstance(dtype, np.dtype) and dtype.kind in "fiu"
 
+    def has_labels(self, *dims: str) -> bool:
+        """Whether each of these dimensions has a coordinate of numbers under its own name."""
+        return all(self.dims.get(dim) == (dim,) and self.is_numeric(dim) for dim in dims)
+
     def spans(self, name: str, dims: Collection[str]) -> bool:
         """Whether the variable exists and has no dimension beyond `dims`."""
         return name in self.dims and all(dim in dims for dim in self.dims[name])
@@ -96,3 +102,22 @@ class Catalogue:
         if extra and not np.array_equal(values, np.broadcast_to(first, values.shape), equal_nan=True):
             raise InputError(f"{name!r} varies along {listing(extra)}, expected the same values throughout")
         return np.array(first)
+
+
+def units_of(catalogue: Catalogue, name: str) -> str:
+    """A variable's own units; else, for bounds, those of what they bound, as in CF."""
+    bounded = (other for other in catalogue.variables if catalogue.text(other, "bounds") == name)
+    own = catalogue.text(name, "units") or catalogue.text(next(bounded, ""), "units")
+    return own or UNITS_IN_NAME.get(str(name).lower(), "")
+
+
+def scale_to(catalogue: Catalogue, name: str, target: str) -> float:
+    """The factor from a variable's units to `target`, such as Pa or m. Raises InputError if there is none."""
+    units = units_of(catalogue, name)
+    try:
+        if units:
+            return float(conversion(units, target)[0])
+    except InputError:
+        pass
+    found = f"the units {units!r}" if units else "no units"
+    raise InputError(f"{name!r} has {found}, expected units that convert to {target}; give them with units=")

@@ -77,6 +77,7 @@ _MEMBER_NAME = re.compile(
 
 
 def names_members(name: object) -> bool:
+    """Whether the name is one that files give to the dimension of the members."""
     return bool(_MEMBER_NAME.fullmatch(str(name).lower()))
 
 
@@ -123,3 +124,10 @@ NOMINAL_PHRASES = ("hybrid", "sigma", "ref full pressure", "ref half pressure")
 UNITS_IN_NAME = {"isobaricinhpa": "hPa", "isobaricinpa": "Pa"}
 SEA_PRESSURE_UNITS = _words("db dbar dbars decibar decibars")
 SI_UNITS: dict[VerticalKind, str] = {"pressure": "Pa", "altitude": "m", "height": "m", "depth": "m"}
+
+
+def is_sea_pressure(units: str, standard_name: str) -> bool:
+    """Whether a pressure with these attributes is that of the sea rather than the air."""
+    if standard_name == "air_pressure":
+        return False
+    return units.strip().lower() in SEA_PRESSURE_UNITS or standard_name.startswith("sea_water_pressure")

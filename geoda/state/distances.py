@@ -23,7 +23,7 @@ _VERTICAL: dict[str, VerticalUnit] = {"lnp": "lnp", "ln(p)": "lnp", "level": "le
 
 
 def number_and_unit(given: object) -> tuple[float, str] | None:
-    """The unit may be empty."""
+    """Split text such as "50 km", or a duration, into a number and its unit, which may be empty."""
     if isinstance(given, timedelta):
         return given.total_seconds(), "s"
     if isinstance(given, np.timedelta64):
@@ -33,14 +33,17 @@ def number_and_unit(given: object) -> tuple[float, str] | None:
 
 
 def kilometres_per(unit: str) -> float | None:
+    """The kilometres in one unit of length, or in one degree of a great circle."""
     return _KILOMETRES.get(unit.lower()) or _size(unit, "km")
 
 
 def seconds_per(unit: str) -> float | None:
+    """The seconds in one unit of time."""
     return _SECONDS.get(unit.lower()) or _size(unit, "s")
 
 
 def vertical_size(unit: str) -> tuple[VerticalUnit, float] | None:
+    """The measure that a unit of vertical distance belongs to, and the unit's size in that measure."""
     if spelt := _VERTICAL.get(unit.lower().replace(" ", "")):
         return spelt, 1.0
     targets: tuple[VerticalUnit, ...] = ("Pa", "m")

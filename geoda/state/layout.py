@@ -8,15 +8,22 @@ import xarray as xr
 from geoda.errors import InputError, listing, suggestion
 from geoda.state.annotations import as_dataset
 from geoda.state.catalogue import Catalogue
+from geoda.state.conventions import FACE_DIMS, names_members
 from geoda.state.dialects import DIALECTS
 from geoda.state.horizontal.finding import GridFinder
-from geoda.state.members import find_member_dim
 from geoda.state.model import Field, HorizontalGrid
 from geoda.state.times import TimeFinder
 from geoda.state.vertical.finding import LevelFinder
 from geoda.units import is_categorical, turn
 
 A_COORDINATE = "it is a coordinate or the bounds of one"
+
+_MEMBER_MARKS = {
+    "standard_name": "realization",
+    "axis": "E",
+    "_CoordinateAxisType": "Ensemble",
+    "grads_dim": "e",
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ def describe(state: xr.Dataset | xr.DataArray) -> Layout:
     """Work out the layout from attributes, names and annotations. Reads coordinates, never a field."""
     state = as_dataset(state)
     catalogue = Catalogue(state, [dialect for dialect in DIALECTS if dialect.recognises(state)])
-    member_dim = find_member_dim(catalogue)
+    member_dim = _find_member_dim(catalogue)
     times = TimeFinder(catalogue, member_dim)
     positions = GridFinder(catalogue, outer_dims={member_dim, *times.dims})
 
@@ -104,3 +111,30 @@ def describe(state: xr.Dataset | xr.DataArray) -> Layout:
             ),
         )
     return Layout(member_dim, fields, unplaced, catalogue)
+
+
+def _find_member_dim(catalogue: Catalogue) -> str | None:
+    """The member dimension, or None for a single state. A scalar `number` is no ensemble."""
+    sizes = catalogue.sizes
+    candidates = [dim for dim in catalogue.annotations("member_dim") if dim in sizes]
+    if not candidates:
+        marked = {
+            dims[0]
+            for name, dims in catalogue.dims.items()
+            if len(dims) == 1
+            and any(catalogue.text(name, key) == mark for key, mark in _MEMBER_MARKS.items())
+        }
+        marked = {dim for dim in marked if not _counts_faces(catalogue, dim)}
+        candidates = [dim for dim in sizes if dim in marked or names_members(dim)]
+        candidates = [dim for dim in candidates if sizes[dim] > 1] or candidates[:1]
+    if len(candidates) > 1:
+        raise InputError(
+            f"In {catalogue.origin}, the members could lie along any of {listing(candidates)}, expected one "
+            "such dimension. Choose with member_dim=."
+        )
+    return candidates[0] if candidates else None
+
+
+def _counts_faces(catalogue: Catalogue, dim: str) -> bool:
+    """GEOS marks the faces of its cubed sphere as an ensemble, so that GrADS can show them."""
+    return str(dim).lower() in FACE_DIMS or "cubed" in catalogue.text(dim, "long_name").lower()

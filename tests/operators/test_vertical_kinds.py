@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import geoda
 from geoda.state.layout import describe
-from geoda.state.vertical.sea_pressure import depth_at, pressure_at
+from geoda.state.vertical.formulas import depth_at, pressure_at
 from tests.state.states import state
 from tests.state.vertical.test_parametric import at
 

@@ -3,7 +3,7 @@
 import xarray as xr
 
 from geoda.state.dialects.base import Dialect, Variables, name_quantities, restate, supply
-from geoda.state.vertical.schemes import HYBRID
+from geoda.state.vertical.parametric import HYBRID
 
 _COEFFICIENTS = {"lev": ("hyam", "hybm"), "ilev": ("hyai", "hybi")}
 _REFERENCE = 1e5  # Pa, in every version of these models

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, note
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import (
     Dialect,
     Hybrid,
@@ -21,7 +21,7 @@ from geoda.state.dialects.base import (
     term_for,
 )
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import Scaled, fixed, midpoints, scale_to
+from geoda.state.vertical.formulas import Scaled, fixed, layers_between
 
 _OfBlock = Callable[[np.ndarray], np.ndarray]
 _MAP, _FLAG_DIMS = ("ROW", "COL"), ("VAR", "DATE-TIME")
@@ -94,11 +94,9 @@ class Cmaq(Dialect):
         if "ZH" in known:
             found.append(Coordinate("height", field("ZH", "m"), heights, None, "height from 'ZH'"))
         elif heights:
-            found.append(Coordinate("height", midpoints(heights), heights, None, "height from 'ZF'"))
+            found.append(layers_between("height", heights, None, "height from 'ZF'"))
         elif kind := _HEIGHT_TYPES.get(vertical_type):
-            found.append(
-                Coordinate(kind, midpoints(fixed(bounds)), fixed(bounds), None, f"{kind} from VGLVLS")
-            )
+            found.append(layers_between(kind, fixed(bounds), None, f"{kind} from VGLVLS"))
         if vertical_type in _SIGMA_TYPES and "PRSFC" in known and "VGTOP" in header:
             lid, scale = float(header["VGTOP"]), scale_to(catalogue, "PRSFC", "Pa")
             edges = Formula((Term("PRSFC"),), Hybrid(tuple(lid * (1 - bounds)), tuple(scale * bounds)))
@@ -109,7 +107,7 @@ class Cmaq(Dialect):
                 edges = Formula(pressure.terms + heights.terms, between)
             found.append(Coordinate("pressure", pressure, edges, None, "pressure from 'PRES'"))
         elif edges:
-            found.append(Coordinate("pressure", midpoints(edges), edges, True, "sigma over 'PRSFC'"))
+            found.append(layers_between("pressure", edges, True, "sigma over 'PRSFC'"))
         if not found:
             raise InputError(
                 "CMAQ's layers are placed by PRES, ZH or ZF from METCRO3D, or if they are sigma layers by "

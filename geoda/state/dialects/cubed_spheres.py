@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, note
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Hybrid, Variables, name_quantities, restate, supply, term_for
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import Stacked, midpoints, scale_to
+from geoda.state.vertical.formulas import Stacked, layers_between
 from geoda.units import GRAVITY
 
 # MAPL repeats the long name as the standard name.
@@ -185,18 +185,14 @@ class Fv3(Dialect):
             summary = f"pressure ak + bk {surface}"
         else:
             raise InputError("FV3's pressure needs delp or dpres, or else ps or pressfc; keep one of them")
-        found = [Coordinate("pressure", midpoints(edges), edges, not top_first, summary)]
+        found = [layers_between("pressure", edges, not top_first, summary)]
         if depth:
             stacked = Stacked(scale_to(catalogue, depth, "m"), not top_first)
             edges = Formula((term_for(catalogue, depth, dim, column),), stacked)
-            found.append(
-                Coordinate("height", midpoints(edges), edges, not top_first, f"height by summing {depth!r}")
-            )
+            found.append(layers_between("height", edges, not top_first, f"height by summing {depth!r}"))
             if first("phis"):
                 edges = Formula((*edges.terms, Term("phis")), partial(_over_geopotential, stacked))
-                found.append(
-                    Coordinate("altitude", midpoints(edges), edges, not top_first, "altitude by 'phis'")
-                )
+                found.append(layers_between("altitude", edges, not top_first, "altitude by 'phis'"))
         return found
 
     def is_fixed(self, name: str) -> bool:

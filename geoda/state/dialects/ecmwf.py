@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import profile, scale_to
+from geoda.state.vertical.formulas import profile
 
 _LOGARITHMS = ("lnsp", "LNSP", "lsp")
 _SURFACE = (*_LOGARITHMS, "sp", "SP", "aps")

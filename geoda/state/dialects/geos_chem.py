@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Variables, name_quantities, restate, term_for
 from geoda.state.model import Coordinate, Formula, VerticalKind
-from geoda.state.vertical.formulas import Scaled, Stacked, encloses, midpoints, scale_to
-from geoda.state.vertical.schemes import HYBRID
+from geoda.state.vertical.formulas import Scaled, Stacked, encloses, layers_between
+from geoda.state.vertical.parametric import HYBRID
 
 _PREFIXES = ("SpeciesConc", "SpeciesRst_", "Met_")
 # Moist before dry; then the pressure of the moment before those at the ends of the meteorology's interval.
@@ -94,7 +94,7 @@ def _from_fields(catalogue: Catalogue, dim: str, column: Collection[str]) -> Coo
         return Coordinate("pressure", field("Met_PMID", dim), edges, None, "pressure from 'Met_PMID'")
     if edges is None:
         return None
-    return Coordinate("pressure", midpoints(edges), edges, None, "pressure from 'Met_PEDGE'")
+    return layers_between("pressure", edges, None, "pressure from 'Met_PEDGE'")
 
 
 def _from_thickness(
@@ -123,4 +123,4 @@ def _from_thickness(
     else:
         stacked, summary = Stacked(scale_to(catalogue, name, "m"), surface_first), kind
     edges = Formula((term_for(catalogue, name, "lev", column),), stacked)
-    return Coordinate(kind, midpoints(edges), edges, surface_first, f"{summary} summed from {name!r}")
+    return layers_between(kind, edges, surface_first, f"{summary} summed from {name!r}")

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import xarray as xr
 
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Variables, restate, supply, term_for
 from geoda.state.dialects.masks import fitting_mask
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import Scaled, midpoints, scale_to
+from geoda.state.vertical.formulas import Scaled, layers_between
 
 _MASKS = ("wet_c", "wet_e")
 _FIXED = (*_MASKS, "z_mc", "z_ifc", "HHL", "topography_c", "cell_area", "lsm_c", "lsm_e", "fr_land")
@@ -54,7 +54,7 @@ class Icon(Dialect):
         )
         if layers != [min(pair) for pair in pairwise(half)]:
             return []
-        return [Coordinate("altitude", midpoints(edges), edges, None, summary)]
+        return [layers_between("altitude", edges, None, summary)]
 
     def is_fixed(self, name: str) -> bool:
         return name in _FIXED

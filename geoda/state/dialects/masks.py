@@ -94,7 +94,7 @@ def to_faces(
         if between is None or abs(surplus := catalogue.sizes[between] - catalogue.sizes[centres]) > 1:
             return None
         offset = -0.5 if surplus == 1 else 0.5
-        if all(catalogue.dims.get(d) == (d,) and catalogue.is_numeric(d) for d in (centres, between)):
+        if catalogue.has_labels(centres, between):
             outer, inner = (catalogue.values(d, (d,)) for d in (centres, between))
             if outer.size > 1 and inner[0] != outer[0]:  # a cut may begin with either kind of point
                 offset = 0.5 * np.sign((inner[0] - outer[0]) * (outer[1] - outer[0]))

@@ -17,6 +17,8 @@ _SNAP = 1e-10  # of a cell; keeps round-off from giving weight to the neighbours
 
 
 class Pyramid(NamedTuple):
+    """Boxes in space around blocks of cells, in tiers that each join two by two boxes of the one below."""
+
     boxes: np.ndarray  # (boxes, 6): the least and greatest x, y and z; the finest tier first
     tiers: np.ndarray  # (tiers, 3): first box, rows, columns
 

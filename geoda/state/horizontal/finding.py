@@ -1,12 +1,15 @@
 """Finding the latitudes and longitudes of a variable, and the kind of grid they form."""
 
+import hashlib
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Hashable
 from functools import partial
+from threading import Lock
 
 import numpy as np
 
 from geoda.errors import InputError, listing, note
+from geoda.kernels.sphere import unit_vectors
 from geoda.state.catalogue import Catalogue
 from geoda.state.conventions import FACE_DIMS, LATITUDE, LONGITUDE, MAP_DIMS, RADIANS, Bearing
 from geoda.state.horizontal.curvilinear import CurvilinearGrid
@@ -20,15 +23,19 @@ from geoda.state.horizontal.mappings import (
 )
 from geoda.state.horizontal.mesh import Mesh
 from geoda.state.horizontal.projected import ProjectedGrid
-from geoda.state.horizontal.recent_grids import recent
 from geoda.state.horizontal.rectilinear import RectilinearGrid
-from geoda.state.horizontal.ugrid import connectivity_of, mean_positions
 from geoda.state.model import HorizontalGrid
 
 _ANNOTATED, _BY_ATTRIBUTE, _BY_NAME = range(3)
 _ROLES = ("latitude", "longitude")
 _SENTINEL = 999  # an undeclared fill value among positions is at least this large
 _REMEDY = "name the coordinates with latitude= and longitude="
+
+# The last few large grids are kept, so that a cycle does not rebuild their search structures.
+_MOST_GRIDS = 8
+_MOST_POINTS = 4_000_000  # over all grids; a point takes up to about 150 bytes
+_recent_grids: dict[Hashable, HorizontalGrid] = {}
+_lock = Lock()
 
 
 class GridFinder:
@@ -72,7 +79,7 @@ class GridFinder:
     def _grid_between_nodes(self, name: str) -> HorizontalGrid | None:
         """The centres of UGRID faces or edges, where the file gives only their nodes."""
         catalogue = self._catalogue
-        found = connectivity_of(catalogue, name)
+        found = _connectivity_of(catalogue, name)
         if found is None or self._has_positions(name):
             return None
         if found not in self._grids:
@@ -83,7 +90,7 @@ class GridFinder:
             latitude, longitude, *_ = self._positions(pair[0], pair[1], catalogue.dims[pair[0]])
             dims = found[1:]
             self._grids[found] = _grid(
-                *mean_positions(catalogue, *found, latitude, longitude), dims, dims, dims
+                *_mean_positions(catalogue, *found, latitude, longitude), dims, dims, dims
             )
         return self._grids[found]
 
@@ -151,7 +158,7 @@ class GridFinder:
             stated = _without_placeholders(*given) if given else None
             return ProjectedGrid(projection, y, x, dims, y_first=y_first, stated=stated)
 
-        return recent(
+        return _recent(
             build, (repr(projection.parameters), dims, y_first), y.ravel(), x.ravel(), *positions[:2]
         )
 
@@ -275,19 +282,19 @@ def _grid(
         latitude_first = dims[:1] == latitude_dims
         return RectilinearGrid(latitude.ravel(), longitude.ravel(), dims, latitude_first=latitude_first)
     if len(dims) == 1:
-        return recent(partial(Mesh, dims=dims), dims, latitude, longitude)
+        return _recent(partial(Mesh, dims=dims), dims, latitude, longitude)
 
     latitude, longitude = np.broadcast_arrays(
         np.expand_dims(latitude, [axis for axis, dim in enumerate(dims) if dim not in latitude_dims]),
         np.expand_dims(longitude, [axis for axis, dim in enumerate(dims) if dim not in longitude_dims]),
     )
     if len(dims) == 3 or folded:
-        return recent(partial(Mesh, dims=dims), ("faces", dims), latitude, longitude)
+        return _recent(partial(Mesh, dims=dims), ("faces", dims), latitude, longitude)
     if (latitude == latitude[:, :1]).all() and (longitude == longitude[:1]).all():
         return RectilinearGrid(latitude[:, 0], longitude[0], dims)
     if (latitude == latitude[:1]).all() and (longitude == longitude[:, :1]).all():
         return RectilinearGrid(latitude[0], longitude[:, 0], dims, latitude_first=False)
-    return recent(partial(CurvilinearGrid, dims=dims), dims, *_without_placeholders(latitude, longitude))
+    return _recent(partial(CurvilinearGrid, dims=dims), dims, *_without_placeholders(latitude, longitude))
 
 
 def _without_placeholders(latitude: np.ndarray, longitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -300,3 +307,50 @@ def _without_placeholders(latitude: np.ndarray, longitude: np.ndarray) -> tuple[
     filled[:, 1:] |= across
     filled[:, :-1] |= across
     return np.where(filled, np.nan, latitude), np.where(filled, np.nan, longitude)
+
+
+def _connectivity_of(catalogue: Catalogue, name: str) -> tuple[str, str] | None:
+    """For a variable on UGRID faces or edges without coordinates: its table of nodes, and its dimension."""
+    mesh, location = catalogue.text(name, "mesh"), catalogue.text(name, "location")
+    if any(c in catalogue.variables for c in catalogue.text(mesh, f"{location}_coordinates").split()):
+        return None
+    table = catalogue.text(mesh, f"{location}_node_connectivity")
+    shared = [dim for dim in catalogue.dims.get(table, ()) if dim in catalogue.dims[name]]
+    return (table, shared[0]) if len(shared) == 1 else None
+
+
+def _mean_positions(
+    catalogue: Catalogue, table: str, dim: str, latitude: np.ndarray, longitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centre of the nodes of each face or edge."""
+    corner_dim = [other for other in catalogue.dims[table] if other != dim][-1]
+    stored = catalogue.values(table, (dim, corner_dim))
+    nodes = stored - float(catalogue.text(table, "start_index") or 0)
+    used = (nodes >= 0) & (stored != float(catalogue.text(table, "_FillValue") or "nan"))
+    if (nodes[used] >= latitude.size).any():
+        raise InputError(
+            f"{table!r} names node {stored[used].max():g}, expected one of {latitude.size}; "
+            "check its start_index"
+        )
+    corners = unit_vectors(latitude, longitude)[np.where(used, nodes, 0).astype(np.int64)]
+    x, y, z = np.where(used[..., None], corners, 0).sum(axis=1).T
+    x[~used.any(axis=1)] = np.nan
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def _recent(build: Callable[..., HorizontalGrid], kind: Hashable, *arrays: np.ndarray) -> HorizontalGrid:
+    """`build(*arrays)`, or the grid already built for this kind and these very values.
+
+    A grid is built from copies, so later changes to a state cannot reach it.
+    """
+    digests = [(a.shape, a.dtype.str, hashlib.sha256(np.ascontiguousarray(a).data).digest()) for a in arrays]
+    key = (kind, *digests)
+    with _lock:
+        grid = _recent_grids.pop(key, None) or build(*(array.copy() for array in arrays))
+        _recent_grids[key] = grid
+        while (
+            len(_recent_grids) > _MOST_GRIDS
+            or sum(g.shape[0] * g.shape[1] for g in _recent_grids.values()) > _MOST_POINTS
+        ):
+            del _recent_grids[next(iter(_recent_grids))]
+    return grid

@@ -7,11 +7,10 @@ import numpy as np
 from geoda.errors import InputError
 from geoda.kernels.sphere import unit_vectors
 from geoda.state.horizontal.cell_search import TOLERANCE
-from geoda.state.horizontal.curvilinear import CurvilinearGrid, extent
+from geoda.state.horizontal.curvilinear import CurvilinearGrid, closes
 from geoda.state.horizontal.mappings import Projection
-from geoda.state.horizontal.own_points import is_same_place, on_globe, snap
-from geoda.state.horizontal.rectilinear import Axis, RectilinearGrid, bilinear
-from geoda.state.horizontal.seams import closes
+from geoda.state.horizontal.rectilinear import RectilinearGrid
+from geoda.state.horizontal.stencils import SortedAxis, bilinear, extent, is_same_place, on_globe, snap
 from geoda.state.model import HorizontalGrid, Stencil
 
 _AGREEMENT = 0.01  # of a cell, between a file's latitudes and longitudes and its mapping
@@ -67,11 +66,12 @@ class ProjectedGrid(HorizontalGrid):
         return None
 
     @cached_property
-    def _axes(self) -> tuple[Axis, Axis]:
+    def _axes(self) -> tuple[SortedAxis, SortedAxis]:
         projection = self._projection
         radian = 180 / np.pi if projection.rotated else _METRES_PER_RADIAN / projection.metres
         y, x = (
-            Axis(np.sort(values), np.argsort(values), TOLERANCE * radian) for values in (self._y, self._x)
+            SortedAxis(np.sort(values), np.argsort(values), TOLERANCE * radian)
+            for values in (self._y, self._x)
         )
         return y, x
 

@@ -1,53 +1,20 @@
 """Grids whose rows follow parallels and whose columns follow meridians."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.state.horizontal.own_points import on_globe, snap
+from geoda.state.horizontal.stencils import (
+    FLOAT32_EPSILON,
+    WIDEST_CELL,
+    Bracket,
+    SortedAxis,
+    bilinear,
+    on_globe,
+    snap,
+)
 from geoda.state.model import HorizontalGrid, Stencil
-
-# A gap at the seam or across a pole is a cell if it is under this many ordinary cells wide:
-# above the 1.53 of Gaussian latitudes, below the 2 of a missing row or column.
-WIDEST_CELL = 1.75
-_FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
-_ROUND_OFF = 1e-12  # degrees lost in reducing a longitude
-
-
-class _Bracket(NamedTuple):
-    lower: np.ndarray  # stored indices
-    upper: np.ndarray
-    fraction: np.ndarray  # of the way from lower to upper
-    inside: np.ndarray
-
-
-@dataclass(frozen=True)
-class Axis:
-    """Ascending positions, and where each is stored."""
-
-    positions: np.ndarray
-    stored: np.ndarray
-    tolerance: float  # how far float32 storage may have moved the ends
-
-    @classmethod
-    def of(cls, positions: np.ndarray, stored: np.ndarray, magnitude: float) -> "Axis":
-        finest = np.diff(positions).min(initial=np.inf)
-        return cls(positions, stored, min(_FLOAT32_EPSILON * max(magnitude, 1.0), finest / 4))
-
-    def bracket(self, places: np.ndarray) -> _Bracket:
-        positions = self.positions
-        inside = (places >= positions[0] - self.tolerance) & (places <= positions[-1] + self.tolerance)
-        last = positions.size - 1
-        lower = np.clip(np.searchsorted(positions, places, side="right") - 1, 0, max(last - 1, 0))
-        upper = np.minimum(lower + 1, last)
-        behind, ahead = places - positions[lower], positions[upper] - places
-        fraction = behind / (positions[upper] - positions[lower]) if last else np.zeros(places.shape)
-        fraction[ahead < _ROUND_OFF] = 1.0
-        fraction[behind < _ROUND_OFF] = 0.0
-        return _Bracket(self.stored[lower], self.stored[upper], fraction, inside)
 
 
 class RectilinearGrid(HorizontalGrid):
@@ -78,31 +45,33 @@ class RectilinearGrid(HorizontalGrid):
         self.shape = (latitude.size, longitude.size) if latitude_first else (longitude.size, latitude.size)
 
     @cached_property
-    def _rows(self) -> Axis:
+    def _rows(self) -> SortedAxis:
         order = np.argsort(self.latitude)
-        return Axis.of(self.latitude[order], order, max(np.abs(self.latitude).max(), self._magnitude))
+        return SortedAxis.of(self.latitude[order], order, max(np.abs(self.latitude).max(), self._magnitude))
 
     @cached_property
-    def _columns(self) -> Axis:
+    def _columns(self) -> SortedAxis:
         """Eastward from the western edge; a grid that circles the globe ends on its first column again."""
         order = np.argsort(self.longitude)
         raw = self.longitude[order]
         magnitude = float(np.abs(raw).max())
         # Columns that repeat others a turn later, such as 360 beside 0, are not used.
-        turns = np.floor((raw - raw[0] + 2 * _FLOAT32_EPSILON * magnitude) / 360)
+        turns = np.floor((raw - raw[0] + 2 * FLOAT32_EPSILON * magnitude) / 360)
         positions = raw - 360 * turns
         if turns.any():
             by_position = np.argsort(positions, kind="stable")
-            apart = np.diff(positions[by_position], prepend=-np.inf) > 2 * _FLOAT32_EPSILON * magnitude
+            apart = np.diff(positions[by_position], prepend=-np.inf) > 2 * FLOAT32_EPSILON * magnitude
             kept = np.minimum.reduceat(by_position, np.flatnonzero(apart))
             positions, order = positions[kept], order[kept]
         gaps = np.diff(positions, append=positions[0] + 360)
         widest = int(gaps.argmax())
         if gaps.size > 1 and gaps[widest] <= 180 and gaps[widest] < WIDEST_CELL * np.sort(gaps)[-2]:
-            return Axis.of(np.append(positions, positions[0] + 360), np.append(order, order[0]), magnitude)
+            return SortedAxis.of(
+                np.append(positions, positions[0] + 360), np.append(order, order[0]), magnitude
+            )
         west = (widest + 1) % gaps.size
         positions = np.concatenate([positions[west:], positions[:west] + 360])
-        return Axis.of(positions, np.roll(order, -west), max(magnitude, self._magnitude))
+        return SortedAxis.of(positions, np.roll(order, -west), max(magnitude, self._magnitude))
 
     @property
     def periodic(self) -> bool:
@@ -117,7 +86,7 @@ class RectilinearGrid(HorizontalGrid):
         last, previous = rows[[-1, -2]] if pole > 0 else rows[[0, 1]]
         return bool(2 * abs(pole - last) < WIDEST_CELL * abs(last - previous))
 
-    def _bracket_longitude(self, longitude: np.ndarray) -> _Bracket:
+    def _bracket_longitude(self, longitude: np.ndarray) -> Bracket:
         columns = self._columns
         west = columns.positions[0] - (0.0 if self.periodic else columns.tolerance)
         return columns.bracket(longitude - 360 * np.floor((longitude - west) / 360))
@@ -166,9 +135,3 @@ class RectilinearGrid(HorizontalGrid):
             f"{rows.positions[-1]:g}, {self.longitude.size} longitudes "
             + ("around the globe" if self.periodic else f"from {west:g} to {east:g}")
         )
-
-
-def bilinear(across: np.ndarray, along_first: np.ndarray, along_second: np.ndarray) -> np.ndarray:
-    """Weights of two points on a first row and two on a second."""
-    first = [(1 - across) * (1 - along_first), (1 - across) * along_first]
-    return np.stack([*first, across * (1 - along_second), across * along_second], axis=1)

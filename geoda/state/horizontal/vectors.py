@@ -37,6 +37,8 @@ _COMPONENT_NAME = re.compile(r"[uv](\d+m?|a|as|o|n|_?(wnd|wind|vel|grd|comp)\w*|
 
 @dataclass(frozen=True)
 class Component:
+    """One of the two horizontal components of a vector, such as the eastward wind."""
+
     quantity: str  # the standard name without its direction, such as "wind"
     axes: Axes
     number: int  # 0: eastward, or along x; 1: northward, or along y
@@ -51,6 +53,7 @@ class Component:
 
 
 def component_of(layout: Layout, name: str) -> Component | None:
+    """The component that a variable holds by its standard name; None if it is no part of a vector."""
     return Component.named(layout.catalogue.text(name, "standard_name"))
 
 

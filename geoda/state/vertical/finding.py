@@ -9,9 +9,8 @@ from geoda.state.catalogue import Catalogue
 from geoda.state.conventions import SI_UNITS
 from geoda.state.model import HorizontalGrid, VerticalAxis
 from geoda.state.vertical.level_meanings import EDGES, LevelMeanings
-from geoda.state.vertical.level_signs import LevelSigns
+from geoda.state.vertical.level_variables import LevelVariables
 from geoda.state.vertical.staggering import Move, Staggered, moved, moves_between
-from geoda.state.vertical.stored_levels import StoredLevels
 
 _ROLES = (*SI_UNITS, EDGES, "thickness")
 
@@ -23,11 +22,10 @@ class LevelFinder:
         self, catalogue: Catalogue, surface_dims: Collection[str | None], grids: Mapping[str, HorizontalGrid]
     ) -> None:
         self._catalogue, self._grids = catalogue, grids
-        self._signs = LevelSigns(catalogue, surface_dims)
-        self._stored = StoredLevels(catalogue, self._signs)
-        self._meanings = LevelMeanings(catalogue, self._signs, grids)
-        self._kinds, self._markers = self._signs.kinds, self._signs.markers
-        self._level_dims = self._signs.level_dims
+        self._variables = LevelVariables(catalogue, surface_dims)
+        self._meanings = LevelMeanings(catalogue, self._variables, grids)
+        self._kinds, self._markers = self._variables.kinds, self._variables.markers
+        self._level_dims = self._variables.level_dims
         self._annotated = {name for role in _ROLES for name in catalogue.annotations(role)}
         self._listed = {c for name in catalogue.variables for c in catalogue.listed_coordinates(name)}
         self._moves: dict[tuple[int, int], tuple[Move, ...] | None] = {}
@@ -35,7 +33,7 @@ class LevelFinder:
 
     def defines_coordinate(self, name: str) -> bool:
         """Whether the variable is a pressure, height, thickness or edge field, and not prognostic."""
-        recognised = name in self._kinds or name in self._signs.thicknesses
+        recognised = name in self._kinds or name in self._variables.thicknesses
         recognised = recognised and not self._catalogue.text(name, "geoda_prognostic")
         return name in self._annotated or (recognised and bool(self._level_dims(name)))
 
@@ -47,7 +45,9 @@ class LevelFinder:
             advice = f"The levels of {name!r} could lie along any of {listing(dims)}. Choose with level_dim=."
             return VerticalAxis(None, 1, {}, summary="levels not identified", advice=advice)
         dim = dims[0] if dims else None
-        column = tuple(sorted((d for d in catalogue.dims[name] if d in self._signs.surface_dims), key=str))
+        column = tuple(
+            sorted((d for d in catalogue.dims[name] if d in self._variables.surface_dims), key=str)
+        )
         named = self._named(name, dim)
         if dim is None:
             # xarray hands a scalar coordinate to every variable; the file says whose it is.
@@ -55,7 +55,7 @@ class LevelFinder:
             markers = [
                 m for m in self._markers if not catalogue.dims[m] and (m in listed or m not in self._listed)
             ]
-            markers = [m for m in markers if m in self._kinds or m in self._signs.parametric]
+            markers = [m for m in markers if m in self._kinds or m in self._variables.parametric]
             if not markers and not named:
                 return None
         else:
@@ -121,8 +121,8 @@ class LevelFinder:
 
     def _on_edges(self, name: str, dim: str, column: tuple[str, ...]) -> VerticalAxis | None:
         """The axis of a variable that lies between the layers of another."""
-        for inner in self._signs.layers_within(dim):
-            if self._stored.run_opposite(dim, inner):
+        for inner in self._variables.layers_within(dim):
+            if self._variables.run_opposite(dim, inner):
                 continue
             size = self._catalogue.sizes[inner]
             markers = self._markers_along(inner)
@@ -143,7 +143,7 @@ class LevelFinder:
             catalogue.annotations("level_dim"),
             [dim for annotated in self._annotated for dim in self._level_dims(annotated)],
             marked,
-            [dim for thickness in self._signs.thicknesses for dim in self._level_dims(thickness)],
+            [dim for thickness in self._variables.thicknesses for dim in self._level_dims(thickness)],
             [
                 dim
                 for dim in free
@@ -153,7 +153,7 @@ class LevelFinder:
         ):
             if found := [dim for dim in free if dim in evidence]:
                 return [dim for dim in found if catalogue.sizes[dim] > 1] or found[:1]
-        return [dim for dim in free if self._signs.layers_within(dim)]
+        return [dim for dim in free if self._variables.layers_within(dim)]
 
     def _named(self, name: str, dim: str | None) -> dict[str, str]:
         """The annotations that bear on this variable's levels, by role.
@@ -166,7 +166,7 @@ class LevelFinder:
                 c
                 for c in catalogue.annotations(role)
                 if dim is not None
-                and (self._level_dims(c) == [dim] or (role == EDGES and self._stored.are_edges(c, dim)))
+                and (self._level_dims(c) == [dim] or (role == EDGES and self._variables.are_edges(c, dim)))
             ]
             own = catalogue.annotation(name, role) if dim is not None or role in SI_UNITS else ""
             if own or fitting:
@@ -182,9 +182,9 @@ class LevelFinder:
 
     def _lies_between(self, name: str, dim: str) -> bool:
         """One more level is not proof enough where `dim` has a meaning of its own, as soil layers do."""
-        if not self._stored.are_edges(name, dim):
+        if not self._variables.are_edges(name, dim):
             return False
-        if dim in self._signs.layers_within(self._level_dims(name)[0]):
+        if dim in self._variables.layers_within(self._level_dims(name)[0]):
             return True
         chosen = self._catalogue.annotations("level_dim")
         if chosen and self._level_dims(name)[0] not in chosen:

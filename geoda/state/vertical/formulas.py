@@ -1,20 +1,23 @@
-"""Small picklable functions from blocks of state variables to vertical positions."""
+"""The arithmetic of vertical positions: from state variables to levels, and from one measure to another.
+
+A block is an array of (member, time, level, y, x). The steps of a `Formula` are frozen classes rather than
+closures, so that they pickle and two formulas with the same numbers are equal.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from geoda.errors import InputError
-from geoda.state.catalogue import Catalogue
-from geoda.state.conventions import UNITS_IN_NAME
-from geoda.state.model import Formula
-from geoda.units import conversion
+from geoda.state.model import Coordinate, Formula, VerticalKind
 
 LEVEL_AXIS = 2  # of a block
 
+_DECIBAR = 1e4  # Pa
+
 
 def profile(values: tuple[float, ...]) -> np.ndarray:
+    """One value for each level as a block of shape (1, 1, level, 1, 1)."""
     return np.array(values, dtype=np.float64).reshape(1, 1, -1, 1, 1)
 
 
@@ -52,7 +55,10 @@ class Downward:
 
 @dataclass(frozen=True)
 class Stacked:
-    """The edges of layers stacked from `start`, or taken away from a surface pressure."""
+    """The n + 1 edges of n layers, from a block of their thicknesses times `scale`.
+
+    They are stacked on `start`, or taken away from a block of surface pressures if one is given.
+    """
 
     scale: float
     from_first: bool
@@ -84,45 +90,35 @@ class _Flipped:
 
 
 def flipped(levels: Formula) -> Formula:
-    """The same levels in the opposite order."""
+    """The formula of the same levels in the opposite order."""
     return Formula(levels.terms, _Flipped(levels.evaluate))
 
 
 def fixed(values: np.ndarray) -> Formula:
+    """The formula of levels that are the same in every column."""
     return Formula((), Fixed(tuple(values.ravel().tolist())))
 
 
 def midpoints(edges: Formula) -> Formula:
-    """Halfway between each pair of edges."""
+    """The formula of the n levels that lie halfway between n + 1 edges."""
     return Formula(edges.terms, _Midpoints(edges.evaluate))
 
 
-def units_of(catalogue: Catalogue, name: str) -> str:
-    """A variable's own units; else, for bounds, those of what they bound, as in CF."""
-    bounded = (other for other in catalogue.variables if catalogue.text(other, "bounds") == name)
-    own = catalogue.text(name, "units") or catalogue.text(next(bounded, ""), "units")
-    return own or UNITS_IN_NAME.get(str(name).lower(), "")
-
-
-def scale_to(catalogue: Catalogue, name: str, target: str) -> float:
-    """The factor from a variable's units to Pa or m."""
-    units = units_of(catalogue, name)
-    try:
-        if units:
-            return float(conversion(units, target)[0])
-    except InputError:
-        pass
-    found = f"the units {units!r}" if units else "no units"
-    raise InputError(f"{name!r} has {found}, expected units that convert to {target}; give them with units=")
+def layers_between(
+    kind: VerticalKind, edges: Formula, surface_first: bool | None, summary: str
+) -> Coordinate:
+    """The coordinate of layers that are known by their edges alone, with the levels halfway between."""
+    return Coordinate(kind, midpoints(edges), edges, surface_first, summary)
 
 
 def is_monotonic(values: np.ndarray) -> bool:
+    """Whether a one-dimensional array rises or falls at every step."""
     steps = values[1:] - values[:-1]
     return bool((steps > 0).all() or (steps < 0).all())
 
 
 def encloses(edges: np.ndarray, levels: np.ndarray) -> bool:
-    """Whether each level lies between its two edges."""
+    """Whether there are n + 1 edges for the n levels, and each level lies between its two."""
     return edges.size == levels.size + 1 and bool(((edges[:-1] - levels) * (edges[1:] - levels) <= 0).all())
 
 
@@ -137,3 +133,22 @@ def edge_order(bounds: np.ndarray, levels: np.ndarray) -> np.ndarray | None:
     order = np.append(pairs[:, 0], pairs[-1, 1])
     touching = np.allclose(flat[pairs[1:, 0]], flat[pairs[:-1, 1]], rtol=1e-5, atol=0)
     return order if touching and encloses(flat[order], levels) else None
+
+
+def depth_at(pressure: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """The depth in metres of a sea pressure in Pa, which is zero at the surface, at a latitude in degrees.
+
+    The ocean is the standard one (0 °C, salinity 35) of Fofonoff and Millard (1983), UNESCO Technical
+    Papers in Marine Science 44.
+    """
+    p, x = pressure / _DECIBAR, np.sin(np.radians(latitude)) ** 2
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * p
+    return (((-1.82e-15 * p + 2.279e-10) * p - 2.2512e-5) * p + 9.72659) * p / gravity
+
+
+def pressure_at(depth: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """The inverse of `depth_at`. A metre is a decibar within 6%, so each step gains over a digit."""
+    pressure = depth * _DECIBAR
+    for _ in range(12):
+        pressure = pressure + (depth - depth_at(pressure, latitude)) * _DECIBAR
+    return pressure

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoda.errors import InputError, listing
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to, units_of
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import LEVEL_AXIS, Stacked, is_monotonic, midpoints, scale_to, units_of
+from geoda.state.vertical.formulas import LEVEL_AXIS, Stacked, is_monotonic, layers_between
 from geoda.state.vertical.staggering import Thickness
-from geoda.units import convertible
+from geoda.units import GRAVITY, convertible
 
 _SURFACE_PRESSURE_NAMES = ("ps", "sp", "psfc", "surface_pressure")
 # In metres. MOM6 leaves a collapsed layer 1 mm by default, and its dynamics may add a little.
 _VANISHED = 0.01
-_GRAVITY = 9.80665  # m s-2
 _METRES_OF_WATER = {"m": 1.0, "kg m-2": 1e3, "Pa": 1e4}  # roughly one, in each measure of thickness
 
 
@@ -77,7 +76,7 @@ def from_thickness(
     kind: VerticalKind
     if in_the_sea:
         kind, surface_first = "depth" if measure == "m" else "sea_pressure", top_first
-        stacked = Stacked(scale * (_GRAVITY if measure == "kg m-2" else 1), top_first)
+        stacked = Stacked(scale * (GRAVITY if measure == "kg m-2" else 1), top_first)
         edges, start = Formula(terms, stacked), "the surface"
         if _holds_sea_water(catalogue, dim):  # layers of soil may be thinner still
             thinnest = vanished_below(catalogue, name)
@@ -91,9 +90,7 @@ def from_thickness(
         if surface := _surface_pressure(catalogue, column):
             stacked = Stacked(scale, surface_first, surface_scale=scale_to(catalogue, surface, "Pa"))
             edges, start = Formula((*terms, Term(surface)), stacked), repr(surface)
-    return Coordinate(
-        kind, midpoints(edges), edges, surface_first, f"{kind} by summing {name!r} from {start}"
-    )
+    return layers_between(kind, edges, surface_first, f"{kind} by summing {name!r} from {start}")
 
 
 def _top_first(catalogue: Catalogue, dim: str, known: Mapping[VerticalKind, Coordinate]) -> bool:

@@ -3,14 +3,12 @@
 from collections.abc import Collection, Mapping
 
 from geoda.errors import InputError, listing
-from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, units_of
 from geoda.state.conventions import SI_UNITS
 from geoda.state.model import Coordinate, HorizontalGrid, VerticalAxis, VerticalKind
-from geoda.state.vertical.formulas import units_of
 from geoda.state.vertical.layers import from_thickness, over_ground
-from geoda.state.vertical.level_signs import LevelSigns
+from geoda.state.vertical.level_variables import LevelVariables
 from geoda.state.vertical.parametric import decode
-from geoda.state.vertical.stored_levels import StoredLevels
 from geoda.units import convertible
 
 EDGES = "pressure_edges"
@@ -23,10 +21,11 @@ _REMEDY = (
 class LevelMeanings:
     """Builds vertical axes. A fault costs an axis the affected kind, and is told in its advice."""
 
-    def __init__(self, catalogue: Catalogue, signs: LevelSigns, grids: Mapping[str, HorizontalGrid]) -> None:
-        self._catalogue, self._signs, self._grids = catalogue, signs, grids
-        self._stored = StoredLevels(catalogue, signs)
-        self._kinds, self._level_dims = signs.kinds, signs.level_dims
+    def __init__(
+        self, catalogue: Catalogue, variables: LevelVariables, grids: Mapping[str, HorizontalGrid]
+    ) -> None:
+        self._catalogue, self._variables, self._grids = catalogue, variables, grids
+        self._kinds, self._level_dims = variables.kinds, variables.level_dims
 
     def _nearest(self, names: list[str], grid: HorizontalGrid, dims: Collection[str | None]) -> list[str]:
         """Of fields that could serve, those on this very grid; else those that fit its dimensions."""
@@ -41,7 +40,10 @@ class LevelMeanings:
         named: dict[str, str],
         markers: list[str],
     ) -> VerticalAxis:
-        """`named` are the annotations by role; `markers` the variables that the file marks as levels."""
+        """The axis along `dim`, for variables on `grid` whose other dimensions are `column`.
+
+        `named` are the annotations by role, and `markers` the variables that the file marks as levels.
+        """
         catalogue = self._catalogue
         found: dict[VerticalKind, Coordinate] = {}
         faults = []
@@ -57,7 +59,7 @@ class LevelMeanings:
             faults.append(f"The level could be any of {listing(markers)}.")
             markers = []
 
-        parametric = [m for m in markers if m in self._signs.parametric]
+        parametric = [m for m in markers if m in self._variables.parametric]
         for name in [] if found else parametric:
             try:
                 found |= {c.kind: c for c in decode(catalogue, name, dim, column) if c.kind not in settled}
@@ -80,15 +82,15 @@ class LevelMeanings:
                     if len(catalogue.dims.get(edges, ())) > 1:
                         candidates = fields
                     centres = [named[kind]] if kind in named else candidates
-                    coordinate = self._stored.from_edges(edges, kind, centres, dim, column)
+                    coordinate = self._variables.from_edges(edges, kind, centres, dim, column)
                 elif kind in named:
-                    coordinate = self._stored.coordinate(named[kind], kind, dim, column)
+                    coordinate = self._variables.coordinate(named[kind], kind, dim, column)
                 elif kind in found or not candidates:
                     continue
                 elif len(candidates) > 1:
                     raise InputError(f"it could be any of {listing(candidates)}")
                 else:
-                    coordinate = self._stored.coordinate(candidates[0], kind, dim, column)
+                    coordinate = self._variables.coordinate(candidates[0], kind, dim, column)
                 found[coordinate.kind] = coordinate
             except InputError as fault:
                 faults.append(f"The {kind} of the levels is not known: {fault}.")
@@ -119,13 +121,13 @@ class LevelMeanings:
             name
             for name, own in self._kinds.items()
             if own == kind
-            and self._stored.are_edges(name, dim)
-            and dim in self._signs.layers_within(self._level_dims(name)[0])
+            and self._variables.are_edges(name, dim)
+            and dim in self._variables.layers_within(self._level_dims(name)[0])
         ]
         fields = [name for name in found if len(self._catalogue.dims[name]) > 1]
         if fields:
             found = self._nearest(fields, grid, (*column, *self._level_dims(fields[0])))
-        elif self._signs.parametric:
+        elif self._variables.parametric:
             return None  # beside a formula, a profile holds nominal values
         return found[0] if len(found) == 1 else None
 
@@ -138,14 +140,14 @@ class LevelMeanings:
         named: dict[str, str],
     ) -> list[str]:
         """Thicknesses overrule the file's coordinate only if the user named them. Returns the faults."""
-        fitting = [t for t in self._signs.thicknesses if self._level_dims(t) == [dim]]
+        fitting = [t for t in self._variables.thicknesses if self._level_dims(t) == [dim]]
         fitting = self._nearest(fitting, grid, (*column, dim))
         names = [named["thickness"]] if "thickness" in named else fitting
         try:
             if len(names) > 1:
                 raise InputError(f"they could be any of {listing(names)}")
             for name in names:
-                self._stored.check_dims(name, column, [dim])
+                self._variables.check_dims(name, column, [dim])
                 summed = from_thickness(self._catalogue, name, dim, column, found)
                 stated = summed.kind in named or f"{summed.kind}_edges" in named
                 if summed.kind not in found or ("thickness" in named and not stated):
@@ -164,7 +166,7 @@ class LevelMeanings:
         known = [c for c in found.values() if c.kind in ("height", "altitude")]
         if len(known) != 1 or "depth" in found or catalogue.sizes[dim] == 1:
             return []
-        grounds = catalogue.annotations("surface_altitude") or self._signs.grounds
+        grounds = catalogue.annotations("surface_altitude") or self._variables.grounds
         grounds = [name for name in grounds if catalogue.spans(name, column)]
         if len(grounds) != 1:
             return ["To relate height and altitude, name the altitude of the ground with surface_altitude=."]
@@ -179,7 +181,7 @@ class LevelMeanings:
         """Variables that the user might mean."""
         catalogue, hints = self._catalogue, []
         for name in catalogue.variables:
-            between = EDGES if self._stored.are_edges(name, dim) else ""
+            between = EDGES if self._variables.are_edges(name, dim) else ""
             role = "pressure" if self._level_dims(name) == [dim] else between
             units = units_of(catalogue, name)
             if role and units and len(catalogue.dims[name]) > 2 and convertible(units, "Pa"):

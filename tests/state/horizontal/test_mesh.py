@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from scipy.spatial import ConvexHull
 
-from geoda.state.horizontal.triangulation import triangulate
+from geoda.state.horizontal.mesh import triangulate
 from geoda.state.layout import describe
 from tests.state.horizontal.test_curvilinear import to_vectors
 from tests.state.states import assert_holds_own_points, interpolate, is_inside, smooth

@@ -11,8 +11,7 @@ from geoda.io.readers.base import Options
 from geoda.io.readers.in_situ.coordinates import is_declared, is_elevation, only_best
 from geoda.io.readers.in_situ.rows import Reach
 from geoda.io.readers.in_situ.stored import Stored
-from geoda.state.conventions import VERTICAL_NAMES, VERTICAL_PHRASES, VERTICAL_STANDARD_NAMES
-from geoda.state.vertical.sea_pressure import is_sea_pressure
+from geoda.state.conventions import VERTICAL_NAMES, VERTICAL_PHRASES, VERTICAL_STANDARD_NAMES, is_sea_pressure
 from geoda.units import convertible
 
 KINDS = ("depth", "pressure", "altitude", "height")  # in order of preference
