@@ -21,7 +21,7 @@ _PLACING = (TIMES, "geoda_prior_time")
 
 
 class Comparison(NamedTuple):
-    """Of one variable, at the times verified."""
+    """The errors of one variable at the times verified, and the members that they depend on."""
 
     before: xr.Variable  # the errors of the ensemble mean
     after: xr.Variable
@@ -32,7 +32,10 @@ class Comparison(NamedTuple):
 def at_the_analysis(
     parts: Mapping[Part, xr.Variable], carrier: xr.Variable, problem: Problem, field: Field, truth: Aligned
 ) -> Comparison:
-    """`carrier` holds the members of the prior or the analysis, whichever the gain is written with."""
+    """Compare prior and analysis with the truth, at the prior's own times.
+
+    `carrier` holds the members of the prior or the analysis, whichever the gain is written with.
+    """
 
     def aligned(variable: xr.Variable) -> Aligned:
         values = with_own_dims(without_land(variable, field, problem.prior), field)
@@ -50,6 +53,7 @@ def at_the_analysis(
 def of_forecasts(
     prior_forecast: xr.Dataset, forecast: xr.Dataset, problem: Problem, field: Field, truth: Aligned
 ) -> Comparison:
+    """Compare the forecasts from the prior and from the analysis with the truth, at the times they share."""
     before = Aligned.of("prior_forecast", prior_forecast, field, problem.prior)
     after = Aligned.of("forecast", _in_member_order(forecast, problem), field, problem.prior)
     times = shared_times([before, after, truth])
@@ -89,7 +93,7 @@ def _mean(members: xr.Variable) -> xr.Variable:
 
 
 def error_weights(given: Amounts | None, scale: xr.Variable, field: Field, own: Comparison) -> xr.Variable:
-    """Zero where there is nothing to compare."""
+    """The weight c of each value in equation 19. It is zero where there is nothing to compare."""
     scale = with_own_dims(scale, field).isel({OWN_MEMBERS: 0, TIMES: own.placing.values.argmax(axis=1)})
     scale, known = scale.fillna(0.0), np.isfinite(own.before + own.after)
     if isinstance(given.get(field.name) if isinstance(given, Mapping) else given, xr.DataArray):

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtr, stdtrit
 
-from geoda.diagnostics.feedback import Feedback
-from geoda.diagnostics.finding import Finding, Kind, Severity
-from geoda.diagnostics.innovations import FEWEST, Innovations, has_members
-from geoda.diagnostics.noise import fitted_noise
+from geoda.diagnostics.feedback import Feedback, Finding, Kind, Severity
+from geoda.diagnostics.innovations import FEWEST, Innovations, fitted_noise, has_members
 from geoda.observations.status import Status
 
 SURE, _LIKELY = 3.5, 2.5  # standard deviations of chance, for a problem and for a note
@@ -32,6 +30,8 @@ def chance_ratio(freedom: float, deviations: float) -> float:
 
 @dataclass(frozen=True)
 class Consistency:
+    """The checks of one set's innovations against its stated errors and the prior's spread."""
+
     own: Feedback
     parts: Innovations
     settings: Mapping[str, Any]

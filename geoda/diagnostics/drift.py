@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from geoda.diagnostics.consistency import chance_ratio
-from geoda.diagnostics.finding import Finding
+from geoda.diagnostics.feedback import Finding
 from geoda.kalman.stability import innovation_excess
 
 _MEMORY = 32  # cycles

@@ -1,7 +1,8 @@
-"""The feedback of an analysis as checked arrays."""
+"""What every check starts from and ends with: an analysis's feedback as checked arrays, and a finding."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -12,11 +13,32 @@ from geoda.observations.status import Status
 from geoda.observations.table import ObservationSet, read_set
 
 _REQUIRED = ("prior_mean", "prior_spread", "analysis_mean", "status")
+Kind = Literal[
+    "wrong_units",
+    "wrong_quantity",
+    "shifted_clock",
+    "bias",
+    "chi_squared",
+    "error_too_small",
+    "error_too_large",
+    "spread_too_small",
+    "spread_too_large",
+    "spread_collapsed",
+    "spread_runaway",
+    "divergence",
+    "worse_at_withheld",
+    "outliers",
+    "unused",
+]
+Severity = Literal["problem", "note"]
 
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """That of one set."""
+    """The feedback of one set, as arrays (observation,) in its units.
+
+    `omb` and `oma` are the observations minus the prior's and the analysis's mean, and `spread` the prior's.
+    """
 
     name: str
     observations: ObservationSet
@@ -42,6 +64,7 @@ def after_a_number(units: str | None) -> str:
 
 
 def read_feedback(feedback: Mapping[str, xr.Dataset]) -> list[Feedback]:
+    """Check the feedback of each set, and read it as arrays."""
     if isinstance(feedback, xr.Dataset) or not isinstance(feedback, Mapping):
         raise InputError(
             "Expected feedback by set name, such as result.feedback or {'stations': xarray.load_dataset("
@@ -68,4 +91,24 @@ def _read(name: str, table: xr.Dataset) -> Feedback:
 
 
 def rms(values: np.ndarray) -> float:
+    """The root mean square."""
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """Something that looks wrong in an analysis. `set` is the name of the observations, if it concerns any.
+
+    The texts are plain, and may hold names from users' files: escape them in a page. Their wording may
+    change, so a program should go by `kind` and `severity`.
+    """
+
+    kind: Kind
+    set: str | None
+    severity: Severity
+    headline: str
+    evidence: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.severity.capitalize()}: {self.headline} {self.evidence} {self.advice}"

@@ -20,7 +20,9 @@ _LAYERS = 10
 _NONE = "none"
 
 
-class Axis(NamedTuple):
+class Grouping(NamedTuple):
+    """One dimension of the statistics: its labels, and the group that each observation falls in."""
+
     coords: dict[str, Any]  # the first is the dimension
     members: list[np.ndarray]  # of each set: group numbers on (obs,), or flags on (obs, group)
 
@@ -33,7 +35,7 @@ class Axis(NamedTuple):
         return len(self.coords[self.dim])
 
 
-def by_region(sets: Sequence[Feedback], regions: Mapping[str, Box] | None) -> Axis:
+def by_region(sets: Sequence[Feedback], regions: Mapping[str, Box] | None) -> Grouping:
     """Boxes may overlap. What lies in none, or has no position, is in a last group."""
     if regions is not None and not (isinstance(regions, Mapping) and regions):
         raise InputError(
@@ -48,8 +50,8 @@ def by_region(sets: Sequence[Feedback], regions: Mapping[str, Box] | None) -> Ax
             inside = [_inside(name, box, own.latitude, own.longitude) for name, box in regions.items()]
         members.append(np.stack([*inside, ~np.any(inside, axis=0)], axis=1))
     if any(flags[:, -1].any() for flags in members):
-        return Axis({"region": [*names, _unused(_NONE, names)]}, members)
-    return Axis({"region": names}, [flags[:, :-1] for flags in members])
+        return Grouping({"region": [*names, _unused(_NONE, names)]}, members)
+    return Grouping({"region": names}, [flags[:, :-1] for flags in members])
 
 
 def _inside(name: str, box: Box, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -66,7 +68,8 @@ def _inside(name: str, box: Box, latitude: np.ndarray, longitude: np.ndarray) ->
     return (south <= latitude) & (latitude <= north) & ((longitude - west) % 360 <= width)
 
 
-def by_time(sets: Sequence[Feedback], step: Duration | None) -> Axis:
+def by_time(sets: Sequence[Feedback], step: Duration | None) -> Grouping:
+    """Group by time, rounded down to `step` if there is one."""
     if sets and all(each.observations.time is None for each in sets):
         raise InputError("by='time' needs observations with a time, and no set has any.")
     columns = [each.observations.time for each in sets]
@@ -79,7 +82,8 @@ def by_time(sets: Sequence[Feedback], step: Duration | None) -> Axis:
     return axis
 
 
-def by_column(sets: Sequence[Feedback], name: str) -> Axis:
+def by_column(sets: Sequence[Feedback], name: str) -> Grouping:
+    """Group by the values of the column `name`."""
     columns = [each.columns.values(name) if name in each.columns.columns else None for each in sets]
     if sets and all(column is None for column in columns):
         known = {str(key) for each in sets for key, column in each.columns.columns.items() if column.ndim < 2}
@@ -89,7 +93,7 @@ def by_column(sets: Sequence[Feedback], name: str) -> Axis:
     return _by_value(name, sets, columns)
 
 
-def _by_value(dim: str, sets: Sequence[Feedback], columns: Sequence[np.ndarray | None]) -> Axis:
+def _by_value(dim: str, sets: Sequence[Feedback], columns: Sequence[np.ndarray | None]) -> Grouping:
     """Observations without a value are in a last group."""
     found = [
         (np.full(len(each.status), -1), np.empty(0)) if column is None else pd.factorize(column)
@@ -111,14 +115,14 @@ def _by_value(dim: str, sets: Sequence[Feedback], columns: Sequence[np.ndarray |
     if any((codes < 0).any() for codes, _ in found):
         blank: Any = np.array("NaT", labels.dtype) if labels.dtype.kind in "Mm" else np.nan
         labels = np.append(labels, _unused(_NONE, labels.tolist()) if text else blank)
-    return Axis({dim: labels}, members)
+    return Grouping({dim: labels}, members)
 
 
 def _unused(label: str, taken: Sequence[str]) -> str:
     return _unused(f"({label})", taken) if label in taken else label
 
 
-def by_level(sets: Sequence[Feedback], step: str | None) -> Axis:
+def by_level(sets: Sequence[Feedback], step: str | None) -> Grouping:
     """Each kind of vertical coordinate has its own levels, one kind after the other."""
     levels: list[tuple[str, str, float]] = []
     members = [np.full(len(each.status), -1) for each in sets]
@@ -156,7 +160,7 @@ def by_level(sets: Sequence[Feedback], step: str | None) -> Axis:
         levels.append((_NONE, _NONE, np.nan))
     labels, kinds, middles = ([level[part] for level in levels] for part in range(3))
     middle = ("level", middles, {"long_name": "middle of the layer, in hPa, m or levels"})
-    return Axis({"level": labels, "level_kind": ("level", kinds), "level_middle": middle}, members)
+    return Grouping({"level": labels, "level_kind": ("level", kinds), "level_middle": middle}, members)
 
 
 def _thickness(distinct: np.ndarray, observations: int) -> float:

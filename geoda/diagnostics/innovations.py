@@ -1,21 +1,24 @@
 """Splits a set's innovations into their mean, what neighbours share, and what each has alone.
 
 The prior's errors are correlated in space, and those of observations are taken not to be. So what
-neighbours share is a lower bound on the first, and the rest an upper bound on the second.
+neighbours share is a lower bound on the first, and the rest an upper bound on the second. `fitted_noise`
+tells the two apart more finely, at a higher cost.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from geoda.diagnostics.feedback import Feedback, rms
 from geoda.kernels.sphere import unit_vectors
 from geoda.methods.choice import SINGLE_STATE
 from geoda.observations.status import Status
-from geoda.prepare.keys import fingerprints
+from geoda.prepare.working_set import fingerprints
 
 FEWEST = 10
 GROSS = 5.0  # standard deviations
@@ -23,6 +26,15 @@ COMPARED = (Status.ASSIMILATED, Status.WITHHELD, Status.OUTLIER, Status.NO_SPREA
 _SAMPLE, _PAIRED = 20_000, 600  # the most observations for finding neighbours, and for taking all pairs
 _MOST_PATTERNS = 100.0
 _APART = np.timedelta64(3, "h")  # counts as much as the radius of the network
+_PATCH = 200  # observations; the cost is cubic
+_CORRELATIONS = (  # Matérn's of order 1/2, 3/2 and infinity
+    lambda distance: np.exp(-distance),
+    lambda distance: (1 + distance) * np.exp(-distance),
+    lambda distance: np.exp(-(distance**2) / 2),
+)
+_LENGTHS = 2.0 ** np.arange(-4, 1.1, 0.5)  # of the mean distance
+_SIZES = 2.0 ** np.arange(-3, 6, 1 / 3)  # of the innovations' variance
+_STRETCHES = (1.0, 4.0, 16.0)  # of height and time, whose weight against distance is a guess
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +69,7 @@ def has_members(own: Feedback, settings: Mapping[str, Any]) -> bool:
 
 
 def split(own: Feedback) -> Innovations | None:
-    """None if there are too few to judge."""
+    """Split a set's innovations into their parts, or return None if there are too few to judge."""
     rows = compared(own)
     if len(rows) >= FEWEST:
         omb = own.omb[rows]
@@ -140,3 +152,44 @@ def _patterns(points: np.ndarray, values: np.ndarray, shared: float) -> float:
     covariance = np.add.reduceat(products, [0, *starts]) / counts
     beyond_noise = max(float(counts @ covariance**2 - len(counts) * products.var()), 0.0) / len(order)
     return 1 / (1 / len(values) + (min(beyond_noise / shared**2, 1.0) if shared > 0 else 0.0))
+
+
+class NoiseFit(NamedTuple):
+    """The size of the observations' noise that fits their innovations best."""
+
+    factor: float  # the likeliest, on the stated variances
+    deviations: float  # how surely it exceeds the factor allowed, in standard deviations
+
+
+def fitted_noise(own: Feedback, rows: np.ndarray, allowed: float) -> NoiseFit:
+    """Tell the noise of these rows from the prior's error, by the likelihood of their innovations.
+
+    These are fitted as a Gaussian field plus a multiple of the stated error variances. The field may have any
+    size, length and roughness, so neither the spread nor what few members fail to fit bears on the answer.
+    """
+    rows, points = _densest_patch(own, rows)
+    omb, error = own.omb[rows] - own.omb[rows].mean(), own.observations.error[rows]
+    if len(rows) < FEWEST or (highest := 2 * float(np.mean((omb / error) ** 2))) <= allowed:
+        return NoiseFit(1.0, 0.0)
+    factors = np.append(allowed / 4, np.geomspace(allowed, highest, 40))
+    deviance = np.full(len(factors), np.inf)  # -2 ln likelihood, with the field that suits each factor best
+    for stretch in _STRETCHES if np.ptp(points[:, 3:], axis=0).any() else (1.0,):
+        stretched = points * (1, 1, 1, stretch, stretch)
+        distance = cdist(stretched, stretched)
+        for correlation, length in product(_CORRELATIONS, _LENGTHS * distance.mean()):
+            modes, vectors = np.linalg.eigh(correlation(distance / length) / np.outer(error, error))
+            variances = factors[:, None, None] + np.outer(_SIZES * omb.var(), np.maximum(modes, 0))
+            each = np.log(variances) + (omb / error @ vectors) ** 2 / variances
+            deviance = np.minimum(deviance, each.sum(axis=2).min(axis=1))
+    return NoiseFit(float(factors[deviance.argmin()]), float(np.sqrt(deviance[:2].min() - deviance.min())))
+
+
+def _densest_patch(own: Feedback, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their points. Each point is taken once, since a repeated report repeats its noise."""
+    rows = rows[sample_of(own.omb[rows])]
+    points = network_points([(own, rows)])
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    if len(distinct) > _PATCH:
+        reach, near = cKDTree(points[distinct]).query(points[distinct[:_PATCH]], k=_PATCH)
+        distinct = distinct[near[reach[:, -1].argmin()]]
+    return rows[distinct], points[distinct]

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoda.diagnostics.feedback import Feedback, rms
-from geoda.diagnostics.finding import Finding
+from geoda.diagnostics.feedback import Feedback, Finding, rms
 from geoda.diagnostics.innovations import FEWEST, GROSS, compared, has_members
 from geoda.units import convertible, is_temperature
 

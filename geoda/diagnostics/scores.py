@@ -98,7 +98,7 @@ def _axes(
     regions: Mapping[str, grouping.Box] | None,
     time: Duration | None,
     vertical: str | None,
-) -> list[grouping.Axis]:
+) -> list[grouping.Grouping]:
     names = [] if by is None else list(dict.fromkeys(checks.names("by", by)))
     special = {
         "region": ("regions", regions, lambda: grouping.by_region(sets, regions)),

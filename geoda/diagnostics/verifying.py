@@ -83,6 +83,7 @@ def shared_times(states: Sequence[Aligned]) -> np.ndarray:
 
 
 def with_own_dims(variable: xr.Variable, field: Field) -> xr.Variable:
+    """The variable with its members and times first, as OWN_MEMBERS and TIMES; of size 1 if it has none."""
     time = field.time.dim if field.time else None
     names: dict[Hashable, str] = {field.member_dim: OWN_MEMBERS, time: TIMES}
     renamed = xr.Variable([names.get(dim, dim) for dim in variable.dims], variable.data)
@@ -90,7 +91,7 @@ def with_own_dims(variable: xr.Variable, field: Field) -> xr.Variable:
 
 
 def without_land(variable: xr.Variable, field: Field, state: xr.Dataset) -> xr.Variable:
-    """As float64, with NaN where a mask or a fill value says that there is nothing."""
+    """The variable as float64, with NaN where a mask or a fill value says that there is nothing."""
     attrs, values = state.variables[field.name].attrs, variable.to_base_variable()
     for key in attrs.keys() & {"_FillValue", "missing_value"}:
         for fill in np.ravel(attrs[key]):

@@ -3,10 +3,9 @@
 Each function takes a `Result`, the path of a written analysis, or the folder of a run.
 """
 
+from geoda.plots.charts import averaging_kernels, innovation_profiles, profiles, time_series
 from geoda.plots.fields import maps
 from geoda.plots.observed import innovations, rank_histogram, statuses
-from geoda.plots.series import time_series
-from geoda.plots.vertical import averaging_kernels, innovation_profiles, profiles
 
 __all__ = [
     "averaging_kernels",

@@ -21,6 +21,7 @@ _TEXT: dict[str, Any] = {"parse_math": False, "usetex": False, "color": "#1d2630
 
 
 def require_extra(*modules: str) -> None:
+    """Raise an error that says what to install, if one of these modules is missing."""
     if missing := [name for name in modules if find_spec(name) is None]:
         raise GeodaError(
             f"Plots and reports need the extra geoda[plots], of which {' and '.join(missing)} cannot be "
@@ -29,6 +30,7 @@ def require_extra(*modules: str) -> None:
 
 
 def png(figure: "Figure", dpi: float = 100) -> bytes:
+    """The figure as the bytes of a PNG file."""
     picture = BytesIO()
     figure.savefig(picture, format="png", dpi=dpi, metadata={"Software": None})
     return picture.getvalue()
@@ -48,6 +50,7 @@ def _teach_notebooks() -> None:
 def new_figure(
     title: str, size: tuple[float, float], rows: int = 1, columns: int = 1, **sharing: Any
 ) -> tuple["Figure", list["Axes"]]:
+    """A titled figure of `size` inches, and its panels."""
     require_extra("matplotlib")
     from matplotlib.figure import Figure
 
@@ -63,6 +66,7 @@ def new_figure(
 
 
 def label(axes: "Axes", *, title: str = "", x: str = "", y: str = "") -> None:
+    """Set a panel's title and the labels of its axes, shortened to fit."""
     axes.set_title(short(title, 64), fontsize=10, **_TEXT)
     axes.set_xlabel(short(x, 56), fontsize=9, **_TEXT)
     axes.set_ylabel(short(y, 44), fontsize=9, **_TEXT)
@@ -88,11 +92,13 @@ def note(axes: "Axes", text: str) -> None:
 
 
 def short(text: str, length: int) -> str:
+    """The text in printable characters, with its middle cut out if it is over `length`."""
     text = "".join(each if each.isprintable() else " " for each in text)
     return text if len(text) <= length else f"{text[: length // 2]}…{text[-(length // 2 - 1) :]}"
 
 
 def with_units(text: str, units: str | None) -> str:
+    """The text with its units in brackets, if it has any."""
     return f"{text} ({units})" if units and units != "1" else text
 
 

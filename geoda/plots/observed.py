@@ -23,6 +23,7 @@ _STATUS_COLOURS = (
 
 
 def departures(own: ObservationSet) -> dict[str, np.ndarray]:
+    """The observations minus the mean of the "prior" and of the "analysis"."""
     return {side: own.value - own.dataset[f"{side}_mean"].values for side in ("prior", "analysis")}
 
 

@@ -15,6 +15,7 @@ from geoda.errors import InputError, listing, suggestion
 from geoda.plots.sources import Subject
 from geoda.state.layout import describe
 from geoda.state.model import Field, Formula
+from geoda.state.moments import across_members, mean_and_deviation
 from geoda.units import conversion
 
 # How each kind of vertical coordinate is shown: its units, their size in SI, and whether it grows downwards.
@@ -29,6 +30,8 @@ _SAMPLE = 40_000  # columns that stand for a grid
 
 
 class Levels(NamedTuple):
+    """The levels of a field as they are shown: the coordinate's name, and a value for each level."""
+
     name: str
     values: np.ndarray
     units: str | None = None
@@ -122,7 +125,9 @@ class Selection:
     def _picked(self, variable: xr.Variable, where: Mapping[str, Any]) -> xr.Variable:
         picked = variable.to_base_variable().isel({**self.where, **where}, missing_dims="ignore")
         if (members := self.subject.layout.member_dim) in picked.dims:
-            return picked.mean(members, dtype=np.float64, skipna=False)
+            return across_members(
+                lambda each: mean_and_deviation(each)[0], picked, str(members), reduces=True
+            )
         return picked
 
     def _block(self, variable: xr.Variable, level_dim: str | None) -> np.ndarray:

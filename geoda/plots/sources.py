@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from geoda.cycling.folder import RECORD, RunFolder, read_json
-from geoda.cycling.opening import open_run
+from geoda.cycling.storage.folder import RECORD, RunFolder, read_json
+from geoda.cycling.storage.opening import open_run
 from geoda.diagnostics.review import recorded_settings
 from geoda.errors import InputError, listing, suggestion
 from geoda.io.paths import file_kind
@@ -23,23 +23,25 @@ from geoda.state.layout import Layout, describe
 from geoda.state.model import Field
 
 Source: TypeAlias = "Result | str | os.PathLike[str] | Subject"
-Feedback = dict[str, xr.Dataset]
+FeedbackBySet = dict[str, xr.Dataset]
 
 
 @dataclass(frozen=True)
 class Subject:
+    """What plots and reports show: an analysis with its diagnostics, settings and feedback."""
+
     label: str
     analysis: xr.Dataset  # members, or their mean
     diagnostics: xr.Dataset
     settings: Mapping[str, Any]
-    read_feedback: Callable[[], Feedback]
+    read_feedback: Callable[[], FeedbackBySet]
     files: Sequence[str | Path] = ()  # that it is read from
     configuration: Mapping[str, str] | None = None  # these three are a run's
     cycles: xr.Dataset | None = None
     records: Sequence[Mapping[str, Any]] | None = None
 
     @cached_property
-    def feedback(self) -> Feedback:
+    def feedback(self) -> FeedbackBySet:
         return self.read_feedback()
 
     @cached_property
@@ -72,6 +74,7 @@ class Subject:
 
 
 def open_subject(source: Source) -> Subject:
+    """The subject for a result, the path of a written analysis, or the folder of a run."""
     if isinstance(source, Subject):
         return source
     if isinstance(source, Result):
@@ -111,7 +114,7 @@ def _written(path: Path, configuration: Mapping[str, str] | None = None) -> Subj
             )
         return open_file(file)
 
-    def feedback() -> Feedback:
+    def feedback() -> FeedbackBySet:
         return {name: beside(file).load() for name, file in zip(names, files[2:], strict=True)}
 
     return Subject(str(path), analysis, beside(files[1]), settings, feedback, files, configuration)
@@ -147,7 +150,7 @@ def _run(path: Path) -> Subject:
     fields = run.drop_dims(["cycle", "set"], errors="ignore")
     names = [str(name) for name in run["set"].values] if "set" in run.dims else []
 
-    def feedback() -> Feedback:
+    def feedback() -> FeedbackBySet:
         return {name: open_run(path, feedback=name) for name in names}
 
     records = [read_json(folder.cycle(name) / RECORD) for name in folder.committed()]

@@ -4,17 +4,65 @@ Its priors, weights and pressures are means, layer by layer. Its prior value and
 that, at that mean prior, it has the mean of the members' H(x) and the mean of their gradients.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
 from geoda.observations.columns import Columns
 from geoda.observations.retrieval import read_retrieval
-from geoda.prepare.groups import Groups
-from geoda.prepare.layers import Layers
-from geoda.prepare.records import Records
+from geoda.prepare.working_set import Groups, WorkingSet, fingerprints
 
 
-def mean_retrievals(records: Records, groups: Groups, layers: Layers) -> dict[str, np.ndarray]:
+class Layers:
+    """Lines up the layers of retrievals that are stored in either order and padded at either end.
+
+    Aligned arrays (record, layer) run from the top down, and start at each record's first pressure.
+    """
+
+    def __init__(self, records: WorkingSet) -> None:
+        retrieval = records.set.retrieval
+        assert retrieval is not None
+        on_bounds = retrieval.pressure_bounds is not None
+        self.pressure_name = "pressure_bounds" if on_bounds else "pressure_levels"
+        pressure = getattr(retrieval, self.pressure_name)
+        self.count = retrieval.averaging_kernel.shape[1]
+        self.dims: set[Hashable] = {
+            dim for name in ("averaging_kernel", self.pressure_name) for dim in records.dataset[name].dims
+        } - {"obs"}
+
+        known, everyone = ~np.isnan(pressure), np.arange(records.size)
+        before, after = known.argmax(axis=1), known[:, ::-1].argmax(axis=1)
+        self._flipped = pressure[everyone, before] > pressure[everyone, -1 - after]
+        self._skipped = np.where(self._flipped, after, before)
+        # Only records with pressures in the same aligned places can be averaged layer by layer.
+        self.pattern = fingerprints(self.aligned(known, everyone))
+
+    def aligned(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`values` belong to the records `rows`, and are on layers or on edges."""
+        flipped, skipped = self._flipped[rows], self._skipped[rows]
+        if not skipped.any() and flipped.all() == flipped.any():
+            return values[:, ::-1] if flipped.any() else values
+        return np.take_along_axis(values, self._stored_index(rows, values.shape[1]), axis=1)
+
+    def stored(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `aligned`."""
+        result = np.empty_like(values)
+        np.put_along_axis(result, self._stored_index(rows, values.shape[1]), values, axis=1)
+        return result
+
+    def aligned_index(self, layer_index: np.ndarray) -> np.ndarray:
+        index = np.nan_to_num(layer_index).astype(np.int64)
+        return np.asarray(
+            (np.where(self._flipped, self.count - 1 - index, index) - self._skipped) % self.count
+        )
+
+    def _stored_index(self, rows: np.ndarray, size: int) -> np.ndarray:
+        index = (np.arange(size) + self._skipped[rows, None]) % size
+        return np.where(self._flipped[rows, None], size - 1 - index, index)
+
+
+def mean_retrievals(records: WorkingSet, groups: Groups, layers: Layers) -> dict[str, np.ndarray]:
     """The columns that make up the operator, in the units of the set and the layout of each leader."""
     members, rows = records.set.retrieval, groups.rows
     assert members is not None
@@ -52,7 +100,7 @@ def mean_retrievals(records: Records, groups: Groups, layers: Layers) -> dict[st
 
 
 def _weight_and_prior(
-    records: Records, groups: Groups, means: dict[str, np.ndarray]
+    records: WorkingSet, groups: Groups, means: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """h and x_a as the operator will derive them from the mean columns, whose units may be amounts."""
     given = records.dataset.variables
@@ -69,7 +117,7 @@ def _weight_and_prior(
     return mean.pressure_weight, mean.prior_profile
 
 
-def mean_error_correlation(records: Records, groups: Groups, layers: Layers) -> np.ndarray:
+def mean_error_correlation(records: WorkingSet, groups: Groups, layers: Layers) -> np.ndarray:
     """The correlations between the levels of a sounding that the sum of its members' covariances has."""
     rows, error = groups.rows, records.set.error[groups.rows]
     sounding, layer = (

@@ -10,16 +10,19 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.observations.times import as_times
 from geoda.operators.functions import Functions
-from geoda.prepare.bias import MIN_COUNT, debiased
-from geoda.prepare.duplicates import drop_duplicates
-from geoda.prepare.elevation import checked_lapse_rate, correct_elevation
-from geoda.prepare.records import Names, Records
-from geoda.prepare.representativeness import add_error, checked_error
+from geoda.prepare.corrections import (
+    MIN_COUNT,
+    add_error,
+    checked_error,
+    checked_lapse_rate,
+    correct_elevation,
+    debiased,
+)
+from geoda.prepare.selecting import drop_duplicates, thinned, withhold
 from geoda.prepare.settings import Duration, share, whole_number
 from geoda.prepare.spacing import Spacing
 from geoda.prepare.superobservations import superobserved
-from geoda.prepare.thinning import thinned
-from geoda.prepare.withholding import withhold
+from geoda.prepare.working_set import Names, WorkingSet
 
 Step = Callable[[xr.Dataset], xr.Dataset]
 _STEPS = {"withhold": "withhold_fraction", "bias": "bias", "thin": "thin", "superob": "superob"}
@@ -120,17 +123,17 @@ class Preparation:
         if self.bias is not None:
             given = MIN_COUNT if self.bias_min_count is None else self.bias_min_count
             least, by = whole_number("bias_min_count", given, 1), None if self.bias == "all" else self.bias
-            steps.append((lambda each: debiased(Records(each), state, by, least, operators, "bias"), True))
+            steps.append((lambda each: debiased(WorkingSet(each), state, by, least, operators, "bias"), True))
         if self.thin is not None:
             apart = Spacing.checked(self.thin, self.thin_time, self.thin_vertical, self.thin_by, "thin")
-            steps.append((lambda each: thinned(Records(each), apart), True))
+            steps.append((lambda each: thinned(WorkingSet(each), apart), True))
         if self.superob is not None:
             width, grid = (None, state) if self._on_grid else (self.superob, None)
             cells = Spacing.checked(
                 width, self.superob_time, self.superob_vertical, self.superob_by, "superob"
             )
             correlation = share("superob_correlation", self.superob_correlation)
-            steps.append((lambda each: superobserved(Records(each), cells, grid, correlation), True))
+            steps.append((lambda each: superobserved(WorkingSet(each), cells, grid, correlation), True))
         if self.representativeness is not None:
             checked_error(self.representativeness)
             steps.append((partial(add_error, representativeness=self.representativeness), False))
@@ -139,7 +142,7 @@ class Preparation:
 
 def _within(window: tuple[Any, Any], step: Step, observations: xr.Dataset) -> xr.Dataset:
     """Run a step while the records outside the window count as withheld."""
-    records = Records(observations)
+    records = WorkingSet(observations)
     if records.set.time is None:
         return step(observations)
     try:

@@ -9,14 +9,18 @@ from geoda.errors import InputError
 from geoda.kernels.sphere import unit_vectors, wrap_longitude
 from geoda.observations.columns import in_radians
 from geoda.observations.table import VERTICAL_UNITS
-from geoda.prepare.cells import cell_keys
-from geoda.prepare.groups import Groups
-from geoda.prepare.keys import group_numbers, scrambled
-from geoda.prepare.layers import Layers
-from geoda.prepare.mean_retrievals import mean_error_correlation, mean_retrievals
-from geoda.prepare.records import Names, Records, left_alone, unpacked
+from geoda.prepare.mean_retrievals import Layers, mean_error_correlation, mean_retrievals
 from geoda.prepare.settings import Duration, share
-from geoda.prepare.spacing import Spacing
+from geoda.prepare.spacing import Spacing, cell_keys
+from geoda.prepare.working_set import (
+    Groups,
+    Names,
+    WorkingSet,
+    group_numbers,
+    left_alone,
+    scrambled,
+    unpacked,
+)
 from geoda.state.conventions import is_sea_pressure
 from geoda.units import convertible, is_categorical, turn
 
@@ -43,12 +47,13 @@ def superobserve(
     if (spacing is None) == (grid is None):
         raise InputError("give either spacing=, such as '100 km', or grid=, the model's state")
     checked = Spacing.checked(spacing, time, vertical, by)
-    return superobserved(Records(observations), checked, grid, share("correlation", correlation))
+    return superobserved(WorkingSet(observations), checked, grid, share("correlation", correlation))
 
 
 def superobserved(
-    records: Records, spacing: Spacing, grid: xr.Dataset | xr.DataArray | None, correlation: float
+    records: WorkingSet, spacing: Spacing, grid: xr.Dataset | xr.DataArray | None, correlation: float
 ) -> xr.Dataset:
+    """Do the work of `superobserve`, with its settings already checked."""
     records.refuse_classes("mean; thin them")
     if convertible(records.set.units or "", "degree") and not records.turn:
         records.columns.fail(
@@ -73,7 +78,7 @@ def superobserved(
     )
 
 
-def _layer_keys(records: Records, layers: Layers | None, rows: np.ndarray) -> list[np.ndarray]:
+def _layer_keys(records: WorkingSet, layers: Layers | None, rows: np.ndarray) -> list[np.ndarray]:
     keys = [] if layers is None else [layers.pattern]
     if records.has_soundings:
         layer = records.columns.numbers("layer_index")
@@ -88,7 +93,7 @@ def _layer_keys(records: Records, layers: Layers | None, rows: np.ndarray) -> li
 
 
 def _merged(
-    records: Records, groups: Groups, layers: Layers | None, correlation: float, others: np.ndarray
+    records: WorkingSet, groups: Groups, layers: Layers | None, correlation: float, others: np.ndarray
 ) -> xr.Dataset:
     """The superobservations, and then the `others`."""
     own, rows = records.set, groups.rows
@@ -142,7 +147,7 @@ def _merged(
     return result
 
 
-def _turn_of(name: str, column: xr.Variable, records: Records) -> float | None:
+def _turn_of(name: str, column: xr.Variable, records: WorkingSet) -> float | None:
     """A full turn, if a further column holds directions."""
     if name == "simulated":
         return records.turn
@@ -161,7 +166,7 @@ def _mean_of_any(groups: Groups, values: np.ndarray) -> np.ndarray:
     return first if agree.all() else np.where(agree, first, blank)
 
 
-def _mean_position(records: Records, groups: Groups) -> dict[str, np.ndarray]:
+def _mean_position(records: WorkingSet, groups: Groups) -> dict[str, np.ndarray]:
     """The centroid on the sphere, and the mean of an air pressure in ln p, in the set's own units."""
     own, rows = records.set, groups.rows
     x, y, z = groups.sum(unit_vectors(own.latitude[rows], own.longitude[rows])).T

@@ -17,17 +17,19 @@ from geoda.io.staging import require_writable, staged
 from geoda.observations.status import Status
 from geoda.plots.figures import require_extra
 from geoda.plots.sources import Subject, open_subject
-from geoda.report import pictures, tables
+from geoda.report import contents
 from geoda.result import Result
 
 MOST_VARIABLES, MOST_SETS = 4, 6  # that get pictures
 
 
 class Section(NamedTuple):
+    """The part of the page on one variable or one set."""
+
     name: str
     about: str
-    pictures: list[pictures.Picture]
-    tables: list[tables.Table]
+    pictures: list[contents.Picture]
+    tables: list[contents.HtmlTable]
 
 
 def write_report(source: Result | str | os.PathLike[str], path: str | os.PathLike[str]) -> Path:
@@ -48,6 +50,7 @@ def write_report(source: Result | str | os.PathLike[str], path: str | os.PathLik
 def write_page(
     source: Result | str | os.PathLike[str], path: str | os.PathLike[str]
 ) -> tuple[Path, list[Finding]]:
+    """Do the work of `write_report`, and return the page's findings as well as its path."""
     require_extra("matplotlib", "jinja2")
     target, subject = Path(path).expanduser(), open_subject(source)
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
@@ -93,13 +96,13 @@ def _rendered(subject: Subject, found: list[Finding], origin: Path | None) -> st
         facts=_facts(subject),
         findings=found,
         assimilated=_assimilated(subject),
-        overview=[table for table in tables.overview(subject.feedback) if table.rows] if sets else [],
+        overview=[table for table in contents.overview(subject.feedback) if table.rows] if sets else [],
         variables=[_of_variable(subject, name, name == variables[0]) for name in variables[:MOST_VARIABLES]],
         other_variables=variables[MOST_VARIABLES:],
         sets=[_of_set(subject, name) for name in sets[:MOST_SETS]],
         other_sets=sets[MOST_SETS:],
-        settings=list(tables.settings(subject)),
-        most_rows=tables.MOST_ROWS,
+        settings=list(contents.settings(subject)),
+        most_rows=contents.MOST_ROWS,
         version=__version__,
     )
 
@@ -124,11 +127,13 @@ def _of_variable(subject: Subject, name: str, first: bool) -> Section:
     field = subject.field(name)
     meaning = subject.analysis.variables[name].attrs.get("long_name")
     about = [meaning, field.units, field.horizontal.summary(), field.vertical and field.vertical.summary]
-    shown = list(pictures.of_variable(subject, name, first=first))
+    shown = list(contents.pictures_of_variable(subject, name, first=first))
     return Section(name, " · ".join(str(each) for each in about if each and each != "1"), shown, [])
 
 
 def _of_set(subject: Subject, name: str) -> Section:
     own = subject.observed(name)[1]
     about = f"{own.size:,} {'retrievals' if own.retrieval else 'observations'} of {own.variable}"
-    return Section(name, about, list(pictures.of_set(subject, name)), list(tables.breakdowns(subject, name)))
+    return Section(
+        name, about, list(contents.pictures_of_set(subject, name)), list(contents.breakdowns(subject, name))
+    )

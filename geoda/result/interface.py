@@ -12,14 +12,12 @@ import xarray as xr
 from geoda.diagnostics import Finding, findings, statistics
 from geoda.diagnostics.datasets import gridded_diagnostics, next_factors
 from geoda.diagnostics.grouping import Box
-from geoda.diagnostics.notebook import result_html
-from geoda.diagnostics.summary import summarise
+from geoda.diagnostics.summary import result_html, summarise
 from geoda.engine.streaming import Progress
 from geoda.io.restarts.templates import Templates
 from geoda.methods.inflation import Inflation
 from geoda.prepare.settings import Duration
-from geoda.result.computation import Computation
-from geoda.result.writing import write_analysis, write_restarts
+from geoda.result.computation import Computation, write_analysis, write_restarts
 from geoda.stages.feedback import with_members
 
 

@@ -45,13 +45,15 @@ class Candidate(NamedTuple):
         )
 
     def static_errors(self, sample: Sample) -> np.ndarray:
-        """By variable."""
+        """The static background error of each of the sample's variables."""
         if self.background_error:
             return np.full(len(sample.variables), self.background_error)
         return np.asarray(np.sqrt(self.inflation) * sample.spreads)
 
 
 class Space(NamedTuple):
+    """The values that each setting may take, and the candidate from which the search starts."""
+
     axes: Values
     start: Candidate
     free_scale: bool
@@ -96,6 +98,7 @@ def _listed(keyword: str, entries: Any) -> list[Any]:
 
 
 def distance(keyword: str, given: Any) -> float:
+    """A length such as "300 km" as a number of km. An error names the `keyword`."""
     try:
         return kilometres(given)
     except InputError:
@@ -105,6 +108,7 @@ def distance(keyword: str, given: Any) -> float:
 
 
 def space_for(sample: Sample, given: Values) -> Space:
+    """The values given, with a ladder that suits the sample for each other setting."""
     _require_suited(sample, given)
     weights = given.get("static_weight")
     if weights is None:
@@ -145,6 +149,8 @@ def space_for(sample: Sample, given: Values) -> Space:
 
 
 def nearest(candidate: Candidate, axes: Values) -> Candidate:
+    """The candidate with each setting moved to the relatively nearest value on its axis."""
+
     def snapped(name: str, values: tuple[float, ...]) -> float:
         wanted = getattr(candidate, name)
         return min(values, key=lambda value: abs(value - wanted) / (value + wanted or 1))
@@ -153,6 +159,7 @@ def nearest(candidate: Candidate, axes: Values) -> Candidate:
 
 
 def rounded(value: float) -> float:
+    """The value to three significant digits."""
     return float(f"{value:.3g}")
 
 

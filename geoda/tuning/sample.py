@@ -25,6 +25,7 @@ from geoda.stages.tiled import TiledProblem
 from geoda.state.annotations import as_dataset
 from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import describe
+from geoda.state.moments import spread_of
 
 # The size below which 80% of normal deviates lie: a fifth of a set may be wild without moving its scale.
 _QUANTILE, _DEVIATE = 0.8, 1.2816
@@ -32,6 +33,8 @@ _QUANTILE, _DEVIATE = 0.8, 1.2816
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """The usable observations of all sets with their H(x), on which every candidate is scored."""
+
     problem: Problem
     statuses: dict[str, np.ndarray]
     """By set, for every record given."""
@@ -137,6 +140,7 @@ class Sample:
 
 
 def left_out(status: np.ndarray) -> str:
+    """How many observations were left out for each reason, in words."""
     reasons = REASONS | {Status.OUTLIER: "are gross outliers among the set's innovations"}
     return "; ".join(
         f"{n:,} {why}" for code, why in reasons.items() if (n := np.count_nonzero(status == code))
@@ -195,7 +199,7 @@ def _screened(problem: Problem) -> tuple[dict[str, np.ndarray], ObservationTable
 
 
 def _variance(table: ObservationTable) -> np.ndarray:
-    return np.asarray(np.square(table.anomalies).sum(axis=1) / max(table.anomalies.shape[1] - 1, 1))
+    return spread_of(table.anomalies) ** 2 if table.anomalies.shape[1] > 1 else np.zeros(len(table))
 
 
 def _gross(table: ObservationTable, limit: float) -> np.ndarray:

@@ -47,6 +47,7 @@ def search(validator: Validator, space: Space) -> Candidate:
 
 
 def plausible(chi2: float) -> bool:
+    """Whether a mean χ² is near enough to 1 for the errors to be believed."""
     return 1 / _MISFIT <= chi2 <= _MISFIT
 
 

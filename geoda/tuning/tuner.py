@@ -23,15 +23,10 @@ from geoda.tuning.candidates import (
     given_values,
     space_for,
 )
-from geoda.tuning.folds import Folds
-from geoda.tuning.notes import notes_on
-from geoda.tuning.pasting import as_flags, as_python, as_toml
-from geoda.tuning.prediction import method_for
-from geoda.tuning.result import Tuning
+from geoda.tuning.result import Tuning, as_flags, as_python, as_toml, notes_on, tabulate
 from geoda.tuning.sample import Sample
 from geoda.tuning.search import search
-from geoda.tuning.tabulation import tabulate
-from geoda.tuning.validation import Validator
+from geoda.tuning.validation import Folds, Validator, method_for
 
 Numbers = float | Sequence[float] | np.ndarray | None
 Quantities = str | Sequence[str] | None

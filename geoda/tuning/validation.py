@@ -1,19 +1,137 @@
-"""Scores of candidates at withheld observations, and how sure a difference between two is."""
+"""Cross-validation: the folds, the prediction of each from the others, and the scores of the candidates."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from geoda.errors import InputError
+from geoda.kernels.domain import Block, Domain, update
+from geoda.kernels.table import EVERYWHERE, ObservationTable
+from geoda.methods.base import Method
+from geoda.methods.letkf import Letkf
+from geoda.methods.local import OwnFilter
+from geoda.methods.optimal_interpolation import OptimalInterpolation
+from geoda.prepare.selecting import station_identities, stations_or_places
+from geoda.prepare.spacing import equal_cells
+from geoda.prepare.working_set import WorkingSet, fingerprints
 from geoda.tuning.candidates import Candidate
-from geoda.tuning.folds import Folds
-from geoda.tuning.prediction import Predictor
 from geoda.tuning.sample import Sample
 
+MOST_SCORED = 4000
+_FEWEST_GROUPS = 10  # With fewer, a standard error means little.
 DISTINCT = 2.0
 """Standard errors by which a candidate must be worse, to be told from the best."""
 
 
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Which observations are withheld together, and which of them are scored."""
+
+    count: int
+    kind: str
+    """What a group is, in the plural."""
+    group: np.ndarray
+    """For each row of a sample, its station or block."""
+    scored: np.ndarray
+    """The rows that are predicted."""
+
+    @classmethod
+    def draw(cls, sample: Sample, count: int, block_km: float | None, seed: int) -> "Folds":
+        """The draw depends on the seed and on the names or places, never on their order."""
+        table = sample.table
+        if block_km is None:
+            identity, kind = _stations(sample)
+        else:
+            identity, kind = equal_cells(table.latitude, table.longitude, block_km), "blocks"
+        seeds = np.full(len(table), seed % 2**63)
+        groups, group = np.unique(fingerprints(seeds, identity), return_inverse=True)
+        if len(groups) < (fewest := max(count, _FEWEST_GROUPS)):
+            remedy = "Give more observations" if block_km is None else "Give a smaller block="
+            raise InputError(
+                f"Cross-validation in {count} folds needs {fewest} {kind} or more with usable observations, "
+                f"found {len(groups)}. {remedy}{', or fewer folds=' * (len(groups) >= _FEWEST_GROUPS)}."
+            )
+        lots, scored = fingerprints(seeds, identity, table.latitude, table.longitude, table.innovation), []
+        for number in range(len(sample.sets)):
+            rows = np.flatnonzero(sample.set_of == number)
+            scored.append(rows[np.argsort(lots[rows], kind="stable")[:MOST_SCORED]])
+        return cls(count, kind, group, np.sort(np.concatenate(scored)))
+
+    @property
+    def fold(self) -> np.ndarray:
+        return self.group % self.count
+
+
+def _stations(sample: Sample) -> tuple[np.ndarray, str]:
+    identity, named = np.empty(len(sample.table), np.uint64), np.zeros(len(sample.table), bool)
+    for number, each in enumerate(sample.sets):
+        rows = np.flatnonzero(sample.set_of == number)
+        identities, are_named = station_identities(WorkingSet(each.dataset))
+        identity[rows], named[rows] = identities[sample.record[rows]], are_named[sample.record[rows]]
+    return identity, stations_or_places(named)
+
+
+def method_for(sample: Sample, candidate: Candidate) -> Method:
+    """The cheapest method that gives the candidate's mean, which is all that is scored.
+
+    A hybrid's is that of optimal interpolation with the members held fixed, and the built-in local filters
+    share one.
+    """
+    settings, posed = sample.problem.settings, sample.problem.method
+    vertical = settings.static_cutoffs if sample.single_state else posed.localization[0]
+    own, static = (
+        replace(vertical, horizontal_km=km or np.inf) for km in (candidate.cutoff, candidate.correlation)
+    )
+    common = (own,) * len(posed.localization), posed.error_models
+    if candidate.static_weight or settings.method == "enkf":
+        weight = candidate.static_weight
+        return OptimalInterpolation(
+            *common, static_weight=weight, correlation=static if weight else EVERYWHERE
+        )
+    return OwnFilter(*common, function=settings.method) if callable(settings.method) else Letkf(*common)
+
+
+class Predictor:
+    """The analysis at some observations from others, with their H(x) as the state that is updated.
+
+    It holds one candidate's method, and the sample with that candidate's inflation and errors.
+    """
+
+    def __init__(self, sample: Sample, candidate: Candidate) -> None:
+        self._method, self._factor = method_for(sample, candidate), candidate.error_factor
+        table, static = sample.table, candidate.static_errors(sample) if candidate.static_weight else 0.0
+        self._table = replace(
+            table,
+            anomalies=table.anomalies * np.sqrt(candidate.inflation) / self._factor,
+            innovation=table.innovation / self._factor,
+            static=table.static * static / self._factor,
+            error=table.error * self._factor,
+        )
+
+    def increments(self, assimilated: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The change of the mean at the rows `targets`, in units of the sample's errors."""
+        method, table, at = self._method, self._table.take(assimilated), self._table.take(targets)
+        if isinstance(method, OptimalInterpolation):
+            static = at.static[:, None] if method.static_weight else None
+            fixed = at.anomalies[:, None] if method.static_weight < 1 else None
+            domain = replace(_domain(at, np.zeros((len(at), 1))), static=static, fixed=fixed)
+        else:
+            table, domain = table.take(np.flatnonzero(table.anomalies.any(axis=1))), _domain(at, at.anomalies)
+        (moments,) = update(domain, method.solver(domain, *method.prepare(table)))
+        return np.asarray((moments.analysis_mean - moments.prior_mean).ravel() * self._factor)
+
+
+def _domain(at: ObservationTable, members: np.ndarray) -> Domain:
+    """One row of columns, each with one value."""
+    state = np.ascontiguousarray(members.T)[:, None, None, None]
+    block = Block(state, np.empty_like(state), at.heights[:, 0] if at.heights.shape[1] else None)
+    return Domain([block], at.latitude[None], at.longitude[None], np.arange(len(state)))
+
+
 class Score(NamedTuple):
+    """How well one candidate predicts the withheld observations."""
+
     residuals: np.ndarray
     """Observed minus predicted at the scored rows, in their own units."""
     losses: np.ndarray
@@ -25,7 +143,10 @@ class Score(NamedTuple):
 
 
 class Validator:
-    """With several sets, each counts alike: its mean square is taken relative to the prior's."""
+    """Scores candidates on one sample and its folds, and keeps the scores.
+
+    With several sets, each counts alike: its mean square is taken relative to the prior's.
+    """
 
     def __init__(self, sample: Sample, folds: Folds) -> None:
         self.sample, self.folds = sample, folds
@@ -79,7 +200,7 @@ class Validator:
         return np.asarray(np.sqrt(np.bincount(self._set_of, score.residuals**2) / self._counts))
 
     def standard_error(self, score: Score, other: Score | None = None) -> float:
-        """Of an RMSE, or of its difference from another at the same places. Whole groups are the draws."""
+        """The standard error of an RMSE, or of its difference from another. Whole groups are the draws."""
         losses = score.losses - (other.losses if other else 0.0)
         deviations, groups = losses - self._shares * losses.sum(), len(losses)
         variance = np.square(deviations).sum() * groups / max(groups - 1, 1)

@@ -7,7 +7,7 @@ import xarray as xr
 
 import geoda
 from geoda import plots
-from geoda.plots import coasts, frames
+from geoda.plots import frames
 from geoda.plots.figures import png
 from tests.plots.cases import NEAR, TIMES, ensemble, layered, pattern, regular, stations, texts
 
@@ -153,9 +153,9 @@ def shores(tmp_path, monkeypatch):
     np.concatenate([half, half * [-1, 1]]).astype("<f4").tofile(folder / "gshhs_c.dat")
     (folder / "gshhsmeta_c.dat").write_text("1 2e6 5 10 20 0 40 0-E\n1 2e6 5 10 20 40 40 0-W\n")
     monkeypatch.syspath_prepend(tmp_path)
-    coasts.coastlines.cache_clear()
+    frames.coastlines.cache_clear()
     yield
-    coasts.coastlines.cache_clear()
+    frames.coastlines.cache_clear()
 
 
 def test_coastlines_have_no_cuts_and_no_lines_across_the_map(result, shores):

@@ -4,7 +4,7 @@ import typing
 import warnings
 
 import geoda
-from geoda.diagnostics.finding import Kind, Severity
+from geoda.diagnostics.feedback import Kind, Severity
 from tests import cases
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import geoda
 from geoda import plots
-from geoda.report import page, pictures
+from geoda.report import contents, page
 from tests.cli.running import folder_contents, run_geoda
 from tests.plots.cases import NEAR, regular, stations
 from tests.report.browser import chromium
@@ -39,7 +39,7 @@ class Read(HTMLParser):
 @pytest.fixture(autouse=True)
 def unpainted(monkeypatch):
     """Figures are built but not painted, which takes most of the time."""
-    monkeypatch.setattr(pictures, "png", lambda figure, dpi: b"")
+    monkeypatch.setattr(contents, "png", lambda figure, dpi: b"")
     monkeypatch.setattr("geoda.plots.frames.Frame.raster", lambda frame, pixels=0: (20, 40))
 
 

@@ -8,9 +8,8 @@ import xarray as xr
 import geoda
 from geoda import GaspariCohn, InputError, tune
 from geoda.tuning.candidates import Candidate
-from geoda.tuning.folds import Folds
 from geoda.tuning.sample import Sample
-from geoda.tuning.validation import Validator
+from geoda.tuning.validation import Folds, Validator
 from tests import cases, dense
 
 FEW = {"cutoff": ["600 km", "1200 km"], "inflation": [1, 2], "error_factor": 1, "static_weight": 0}

@@ -1,27 +1,34 @@
-"""What every step needs of a set: which records count, their fixed order, and how a result is made."""
+"""What every step needs of a set: which records count, keys that identify them, and means over groups.
+
+Keys follow from what a record holds and sums run in a fixed order, so the order of the records never matters.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoda._version import FORMAT_VERSION
+from geoda.directions import nearest
 from geoda.errors import listing, suggestion
+from geoda.kernels.sphere import wrap_longitude
 from geoda.observations.columns import Columns, converted
 from geoda.observations.metadata import labelled
 from geoda.observations.table import read_set
 from geoda.operators.column import retrieval_records
 from geoda.operators.quantities import observed_turn
-from geoda.prepare.keys import fingerprints, group_numbers, place_keys
 from geoda.units import is_categorical
 
 Names = str | Sequence[str] | None
 _PACKING = ("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range", "actual_range")
+_STEPS_PER_DEGREE = 10_000  # 11 m, which absorbs the rounding of single precision
+_ROUNDING = 0.5432  # not a half, which positions with five decimals would sit on
 
 
-class Records:
-    """A checked set. `dataset` is a shallow copy, in which a step may replace columns."""
+class WorkingSet:
+    """A checked set that a step works on. `dataset` is a shallow copy, in which it may replace columns."""
 
     def __init__(self, observations: xr.Dataset) -> None:
         dataset = Columns(observations).dataset.compute()
@@ -144,6 +151,7 @@ class Records:
 
 
 def as_names(names: Names) -> list[str]:
+    """None, one name or several, as a list."""
     return [names] if isinstance(names, str) else list(names or ())
 
 
@@ -155,3 +163,97 @@ def unpacked(column: xr.Variable) -> dict:
 def left_alone(count: int, why: str = "bad, incomplete or withheld") -> str:
     """The end of a line of history."""
     return f"; {count:,} left as they were ({why})" if count else ""
+
+
+def place_keys(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """One integer per place, the same in any longitude convention and all around a pole."""
+    north, east = (
+        np.floor(np.nan_to_num(degrees) * _STEPS_PER_DEGREE + _ROUNDING).astype(np.int64)
+        for degrees in (np.clip(latitude, -90, 90), wrap_longitude(longitude))
+    )
+    turn = 360 * _STEPS_PER_DEGREE
+    return north * turn + np.where(np.abs(north) == 90 * _STEPS_PER_DEGREE, 0, east % turn)
+
+
+def group_numbers(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """0, 1, 2... for the distinct combinations of keys, in sorted order. Missing keys are equal."""
+    numbers = pd.factorize(first, sort=True, use_na_sentinel=False)[0]
+    for key in others:
+        numbers = group_numbers(numbers * len(key) + group_numbers(key))
+    return np.asarray(numbers, np.int64)
+
+
+def scrambled(bits: np.ndarray) -> np.ndarray:
+    """One step of the SplitMix64 generator. Seeded choices rest on it, so it never changes."""
+    bits = bits.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def fingerprints(*columns: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each record's entries in these arrays, whose first axis is the records'."""
+    total = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        if column.dtype.kind == "f":
+            bits = np.where(np.isnan(column), np.nan, column + 0.0).astype(np.float64).view(np.uint64)
+        elif column.dtype.kind in "biumM":
+            bits = column.astype(np.int64).view(np.uint64)
+        else:
+            codes, labels = pd.factorize(column.ravel(), use_na_sentinel=False)
+            texts = np.array([ascii(label) for label in labels.tolist()], object)
+            bits = pd.util.hash_array(texts, categorize=False)[codes].reshape(column.shape)
+        if bits.ndim > 1:
+            bits = bits.reshape(len(bits), int(np.prod(bits.shape[1:])))
+            # Folding first brings the low bits of round numbers into play.
+            bits = (bits ^ (bits >> np.uint64(32))) @ (scrambled(np.arange(bits.shape[1])) | np.uint64(1))
+        total = scrambled(total ^ bits)
+    return total
+
+
+class Groups:
+    """Sums and means over groups of records, always taken in the same order.
+
+    `rows` lists the records group by group. Methods take arrays in that order: `column[groups.rows]`.
+    """
+
+    def __init__(self, rows: np.ndarray, numbers: np.ndarray) -> None:
+        """`numbers` are 0, 1, 2..., one for each of `rows`, whose order is kept within a group."""
+        order = np.argsort(numbers, kind="stable")
+        self.rows, self.number = rows[order], numbers[order]
+        self.count = np.bincount(numbers)
+        self.starts = np.cumsum(self.count) - self.count
+        self.leaders = self.rows[self.starts]
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts, axis=0, dtype=np.float64)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """NaN if any member is. Members that agree give their very number."""
+        first = values[self.starts].astype(np.float64)
+        with np.errstate(invalid="ignore"):
+            return first + (self.sum(values - first[self.number]).T / self.count).T
+
+    def mean_direction(self, values: np.ndarray, turn: float, signed: bool) -> np.ndarray:
+        """The mean of the members, each taken within half a turn of the mean of their unit vectors.
+
+        It lies within half a turn of zero if `signed`, and otherwise from zero to a full turn.
+        """
+        angle = values * (2 * np.pi / turn)
+        centre = np.arctan2(self.sum(np.sin(angle)), self.sum(np.cos(angle))) * (turn / (2 * np.pi))
+        first = values[self.starts]
+        mean = self.mean(nearest(values, nearest(centre, first, turn)[self.number], turn))
+        return nearest(mean, 0.0 if signed else turn / 2, turn)
+
+    def mean_of_known(self, values: np.ndarray) -> np.ndarray:
+        known = self.sum(~np.isnan(values))
+        return self.sum(np.nan_to_num(values)) / np.where(known > 0, known, np.nan)
+
+    def mean_time(self, times: np.ndarray) -> np.ndarray:
+        first = times[self.starts]
+        since = (times - first[self.number]) / np.timedelta64(1, "us")
+        return np.asarray(first + np.round(self.mean(since)).astype("timedelta64[us]")).astype(times.dtype)
+
+    def agree(self, values: np.ndarray) -> np.ndarray:
+        codes = pd.factorize(values.ravel())[0].reshape(values.shape)
+        return np.logical_and.reduceat(codes == codes[self.starts][self.number], self.starts, axis=0)
