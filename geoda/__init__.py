@@ -9,8 +9,8 @@ from geoda.errors import GeodaError, GeodaWarning, InputError
 if TYPE_CHECKING:
     from geoda import diagnostics, kalman, models, plots, prepare
     from geoda.analysis import assimilate, optimal_interpolation
-    from geoda.cycling.opening import open_run
-    from geoda.cycling.running import Run, run
+    from geoda.cycling.loop.running import Run, run
+    from geoda.cycling.storage.opening import open_run
     from geoda.io.observations import open_observations
     from geoda.io.states.ensembles import open_ensemble
     from geoda.methods.inflation import Inflation
@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from geoda.methods.observation_errors import ErrorCorrelation
     from geoda.methods.perturbation import perturb
     from geoda.observation_impact import Impact, impact
-    from geoda.observations.constructors import column_observations, point_observations
-    from geoda.observations.profiles import profile_observations
+    from geoda.observations.constructors import column_observations, point_observations, profile_observations
     from geoda.observations.status import Status
     from geoda.operators.observe import observe
     from geoda.report.page import write_report
@@ -35,7 +34,7 @@ _HOMES = {
     "Impact": "observation_impact",
     "Inflation": "methods.inflation",
     "Result": "result",
-    "Run": "cycling.running",
+    "Run": "cycling.loop.running",
     "Status": "observations.status",
     "Tuning": "tuning.result",
     "annotate": "state.annotations",
@@ -45,12 +44,12 @@ _HOMES = {
     "observe": "operators.observe",
     "open_ensemble": "io.states.ensembles",
     "open_observations": "io.observations",
-    "open_run": "cycling.opening",
+    "open_run": "cycling.storage.opening",
     "optimal_interpolation": "analysis",
     "perturb": "methods.perturbation",
     "point_observations": "observations.constructors",
-    "profile_observations": "observations.profiles",
-    "run": "cycling.running",
+    "profile_observations": "observations.constructors",
+    "run": "cycling.loop.running",
     "tune": "tuning.tuner",
     "write_report": "report.page",
 }

@@ -14,7 +14,7 @@ from geoda.cli.run_tables import print_results
 from geoda.cli.wording import CommandError, wording
 
 if TYPE_CHECKING:
-    from geoda.cycling.running import Run
+    from geoda.cycling.loop.running import Run
     from geoda.cycling.schema import Config
 
 _JOB_KEYS = ("jobqueue", "jobs", "job")
@@ -40,7 +40,7 @@ def run(
 
     The flags below replace the table [cluster].
     """
-    from geoda.cycling.running import run_for
+    from geoda.cycling.loop.running import run_for
 
     if output == "":
         raise typer.BadParameter("name a folder.", param_hint="--output")

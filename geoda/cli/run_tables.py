@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from geoda.cli.tables import figure, print_summary, print_table
 
 if TYPE_CHECKING:
-    from geoda.cycling.records import Record
+    from geoda.cycling.storage.output import CycleRecord
 
 _COUNTS = {"observations": "n_total", "used": "n_used"}
 # The key of each, that of its count, and the power that is averaged.
@@ -26,7 +26,7 @@ def is_run(path: Path) -> bool:
 
 
 def print_run(path: Path) -> None:
-    from geoda.cycling.folder import RunFolder
+    from geoda.cycling.storage.folder import RunFolder
 
     manifest = RunFolder(path).manifest()
     assert manifest is not None
@@ -44,7 +44,7 @@ def print_run(path: Path) -> None:
 
 def print_results(path: Path) -> None:
     """The fit to the observations over all finished cycles, and how to open them."""
-    from geoda.cycling.folder import RECORD, RunFolder, read_json
+    from geoda.cycling.storage.folder import RECORD, RunFolder, read_json
 
     folder = RunFolder(path)
     if records := [read_json(folder.cycle(name) / RECORD) for name in folder.committed()]:
@@ -69,7 +69,7 @@ def _print_single(path: Path) -> None:
         print_summary(summarise({name: xr.load_dataset(each) for name, each in feedback.items()}))
 
 
-def _print_cycles(records: list["Record"]) -> None:
+def _print_cycles(records: list["CycleRecord"]) -> None:
     sets = defaultdict(list)
     for record in records:
         for name, own in record["sets"].items():
@@ -98,7 +98,7 @@ def _print_cycles(records: list["Record"]) -> None:
         )
 
 
-def _pooled(cycles: list["Record"], key: str, count: str, power: int) -> float:
+def _pooled(cycles: list["CycleRecord"], key: str, count: str, power: int) -> float:
     known = [own for own in cycles if own[key] is not None]
     total = sum(own[count] for own in known)
     return (

@@ -13,9 +13,9 @@ from geoda import checks, models
 from geoda.analysis import assimilate, optimal_interpolation
 from geoda.cycling import values
 from geoda.cycling.config import under
-from geoda.cycling.inputs import PriorSource
+from geoda.cycling.inputs.observations import SetSource
+from geoda.cycling.inputs.priors import PriorSource
 from geoda.cycling.schema import BY_SET, Config, Prior
-from geoda.cycling.sets import SetSource
 from geoda.cycling.windows import Window, windows_of
 from geoda.errors import InputError, warn
 from geoda.methods.choice import METHODS, SINGLE_STATE, checked_method

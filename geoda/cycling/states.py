@@ -24,7 +24,7 @@ _VERSION = "geoda_format_version"
 
 
 def time_axis(state: xr.Dataset) -> TimeAxis | None:
-    """The longest of its fields'."""
+    """The longest time axis among the state's fields, or None if none has one."""
     axes = [field.time for field in describe(state).fields.values() if field.time]
     return max(axes, key=lambda axis: (axis.size, axis.dim is not None), default=None)
 
@@ -73,10 +73,12 @@ def timeless(state: xr.Dataset, index: int = 0) -> xr.Dataset:
 
 
 def telling_time(state: xr.Dataset) -> set[Hashable]:
+    """The names of the variables that say when the state is valid."""
     return state.variables.keys() - timeless(state).variables.keys()
 
 
 def drop_time_annotations(state: xr.Dataset) -> None:
+    """Remove, in place, what `annotate` has noted about the state's time."""
     for attrs in (state.attrs, *(variable.attrs for variable in state.variables.values())):
         attrs.pop(f"{PREFIX}time", None)
 
@@ -94,11 +96,15 @@ def _tells_time(variable: xr.Variable | None) -> bool:
 
 
 def dated(state: xr.Dataset, time: np.datetime64) -> xr.Dataset:
+    """A timeless state with `time` as its scalar coordinate."""
     return state.assign_coords({TIME: ((), time, TIME_ATTRIBUTES)})
 
 
 def along_time(snapshots: Sequence[Snapshot], varying: Collection[Hashable] = ()) -> xr.Dataset:
-    """Fields with members, those in `varying` and those that differ get the dimension `time`."""
+    """Snapshots as one trajectory.
+
+    Fields with members, those in `varying` and those that differ get the dimension `time`.
+    """
     times, states = zip(*snapshots, strict=True)
     last, stacked = states[-1], {}
     for name, field in describe(last).fields.items():
@@ -120,11 +126,12 @@ def _same(first: xr.Variable, second: xr.Variable) -> bool:
 
 
 def snapshot(trajectory: xr.Dataset, index: int) -> Snapshot:
+    """One time of a trajectory, and the state then."""
     return trajectory[TIME].values[index], trajectory.isel({TIME: index}, drop=True)
 
 
 def store(state: xr.Dataset, path: Path) -> None:
-    """With every bit as it is, which the CF output does not promise."""
+    """Write a state to a checkpoint with every bit as it is, which the CF output does not promise."""
     plain = state.compute().drop_encoding()
     holders: list[Any] = [plain, *plain.variables.values()]
     for holder in holders:
@@ -148,6 +155,7 @@ def _storable(key: Any, value: Any) -> bool:
 
 
 def restore(path: Path) -> xr.Dataset:
+    """The state that `store` wrote, in memory."""
     try:
         state = load_netcdf(path, mask_and_scale=False, decode_timedelta=False).drop_encoding()
     except (OSError, RuntimeError, ValueError) as error:

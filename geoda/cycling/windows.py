@@ -26,7 +26,10 @@ _FINEST = (("ST", "s"), ("MR", "min"), ("HIp", "h"))
 
 @dataclass(frozen=True)
 class Window:
-    """It takes the observations with start < time <= end. `time` is that of its analysis."""
+    """One cycle's stretch of time, which takes the observations with start < time <= end.
+
+    `time` is that of its analysis: the end, or the middle of a centred window.
+    """
 
     number: int  # from 1
     start: np.datetime64
@@ -35,10 +38,12 @@ class Window:
 
     @property
     def name(self) -> str:
+        """The name of its cycle's folder."""
         return f"{pd.Timestamp(self.time):%Y%m%dT%H%M%S}"
 
     @property
     def dates(self) -> dict[str, np.datetime64]:
+        """The values of {time}, {start} and {end} in the names of files."""
         return {name: getattr(self, name) for name in _DATES}
 
     def __str__(self) -> str:
@@ -46,10 +51,12 @@ class Window:
 
 
 def iso(time: Any) -> str:
+    """A date as ISO 8601 text."""
     return pd.Timestamp(time).isoformat()
 
 
 def duration(key: str, given: Any) -> np.timedelta64:
+    """The setting `key`, such as '6 h', as a time span above zero."""
     try:
         length = seconds(given)
     except InputError:
@@ -60,13 +67,16 @@ def duration(key: str, given: Any) -> np.timedelta64:
 
 
 def months_in(window: Any) -> int:
-    """Of a length in whole months or years, or else 0. UDUNITS would take a twelfth of a mean year."""
+    """The months in a length of whole months or years, or else 0.
+
+    UDUNITS would take a month for a twelfth of a mean year.
+    """
     found = re.fullmatch(r"\s*(\d+)\s*(month|year)s?\s*", str(window).lower())
     return int(found[1]) * (12 if found[2] == "year" else 1) if found else 0
 
 
 def windows_of(period: Period, *, padded: bool = False) -> list[Window]:
-    """If `padded`, with one more before the period and one after it."""
+    """The period's windows in order; if `padded`, with one more before it and one after it."""
     start, end = (_date(f"period.{key}", getattr(period, key)) for key in ("start", "end"))
     if (months := months_in(period.window)) and not period.centred:
         offset = pd.DateOffset(months=months)
@@ -128,6 +138,7 @@ def filled(text: str, values: Mapping[str, Any]) -> str:
 
 
 def has_dates(files: Any, *names: str) -> bool:
+    """Whether any of the files' names has one of these placeholders, or by default any of a date."""
     return any(
         match[1] in (names or _DATES) for text in _texts(files) for match in _PLACEHOLDER.finditer(text)
     )
@@ -167,7 +178,7 @@ def located(base: Path, files: Any, dates: Mapping[str, np.datetime64]) -> Any:
 
 
 def instants(pattern: str, start: np.datetime64, end: np.datetime64) -> np.ndarray:
-    """One for each name that {time} can give the pattern from start to end."""
+    """One instant for each name that {time} can give the pattern from start to end."""
     codes = "".join(
         re.findall(
             r"%-?(\w)",

@@ -16,7 +16,7 @@ import xarray as xr
 import geoda as library
 from geoda.cli import progress
 from geoda.cli.wording import in_flags, wording
-from geoda.cycling.journal import Journal
+from geoda.cycling.loop.journal import Journal
 from tests.cli.conftest import SAMPLE
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import geoda
 from geoda.cycling.config import read_config
-from geoda.cycling.fingerprint import fingerprint
+from geoda.cycling.storage.fingerprint import fingerprint
 from geoda.cycling.windows import windows_of
 from tests.cycling import linear
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import geoda
-from geoda.cycling.health import Health
+from geoda.cycling.loop.journal import Health
 from tests import cases
 from tests.cycling import linear
 from tests.cycling.linear import DAY, tables

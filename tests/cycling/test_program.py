@@ -127,7 +127,7 @@ def test_a_retry_starts_afresh(tmp_path):
 @pytest.mark.parametrize("cause", ["time_limit", "sibling", "interrupt"])
 @pytest.mark.parametrize("remote", [False, True])
 def test_no_program_outlives_its_run(tmp_path, monkeypatch, request, cause, remote):
-    monkeypatch.setattr("geoda.cycling.external.CPU_COUNT", 2)
+    monkeypatch.setattr("geoda.cycling.models.external.CPU_COUNT", 2)
     pids, main = tmp_path / "pids", threading.get_ident()
     text = """
         if [ $2 = sibling-2 ]; then until [ -s "$1" ]; do sleep 0.05; done; exit 1; fi

@@ -1,4 +1,7 @@
-"""A model that is a program of its own, run for each member from restart file to restart file."""
+"""A model that is a program of its own, run for each member from restart file to restart file.
+
+This module handles the ensemble and its checkpoints. `program.py` runs one member.
+"""
 
 import shutil
 from collections.abc import Collection, Sequence
@@ -14,11 +17,11 @@ import xarray as xr
 from dask.system import CPU_COUNT
 
 from geoda.cycling import states, values
-from geoda.cycling.folder import read_json, write_json, writing
-from geoda.cycling.forecast import Leg
-from geoda.cycling.program import WANTED, Program, Step
+from geoda.cycling.models.base import Leg
+from geoda.cycling.models.program import WANTED, Placeholders, Program
 from geoda.cycling.schema import Prior
 from geoda.cycling.states import Snapshot
+from geoda.cycling.storage.folder import read_json, write_json, writing
 from geoda.cycling.windows import iso
 from geoda.engine.streaming import run_streams
 from geoda.errors import GeodaError, InputError
@@ -29,11 +32,13 @@ from geoda.state.layout import describe
 
 _INDEX = "restarts.json"
 _STOPPING_SECONDS = 15
-Members = Sequence[Sequence[Path]]  # the files of each, in the order of `model.input`
+_MemberFiles = Sequence[Sequence[Path]]  # the files of each, in the order of `model.input`
 
 
 @dataclass
 class ExternalModel:
+    """The `Forecaster` for model.command. Its checkpoint is the members' restart files, with an index."""
+
     program: Program
     base: Path
     prior: Prior
@@ -72,7 +77,7 @@ class ExternalModel:
         if describe(opened).member_dim is None:
             paths = _write_restarts(state, state, changed, checkpoint, [sources])
             count = len(paths) // len(sources)  # Copies of templates come file by file.
-            members: Members = [paths[member::count] for member in range(count)]
+            members: _MemberFiles = [paths[member::count] for member in range(count)]
         else:
             own = {path for files in opened.encoding["member_files"] for path in files}
             self._shared = [Path(path) for path in sources if path not in own]
@@ -103,7 +108,7 @@ class ExternalModel:
         self._forecast = forecasts[-1]
         return list(zip(leg.times[1:], map(states.timeless, forecasts), strict=True))
 
-    def _require_dates(self, written: Sequence[Members], leg: Leg) -> None:
+    def _require_dates(self, written: Sequence[_MemberFiles], leg: Leg) -> None:
         """Member by member, since members of different dates would pass as a time-lagged ensemble."""
         for member, steps in enumerate(written):
             for files, (start, end) in zip(steps, pairwise(leg.times), strict=True):
@@ -115,7 +120,7 @@ class ExternalModel:
                         f"prior.ignore_time = true if it keeps no clock.\nIts log is {leg.log(member)}"
                     )
 
-    def _steps(self, leg: Leg, member: int) -> list[Step]:
+    def _steps(self, leg: Leg, member: int) -> list[Placeholders]:
         return [
             {
                 "config": self.base,
@@ -152,10 +157,10 @@ class ExternalModel:
             with suppress(Exception):  # Whatever the cluster's state, the first error is the one to tell.
                 wait(futures, _STOPPING_SECONDS)
 
-    def _opened(self, members: Members) -> xr.Dataset:
+    def _opened(self, members: _MemberFiles) -> xr.Dataset:
         return open_ensemble([*map(list, members), *self._shared], **self.prior.for_opening())
 
-    def _by_member(self, paths: Sequence[Path]) -> Members:
+    def _by_member(self, paths: Sequence[Path]) -> _MemberFiles:
         count = len(self.program.inputs)
         return [paths[first : first + count] for first in range(0, len(paths), count)]
 
@@ -167,7 +172,7 @@ class ExternalModel:
         )
         return [by_name[name] for name in inputs] if sorted(by_name) == sorted(inputs) else files
 
-    def _write_index(self, members: Members, checkpoint: Path) -> None:
+    def _write_index(self, members: _MemberFiles, checkpoint: Path) -> None:
         """With the shared files too, so that a checkpoint needs nothing outside itself."""
         shared = [Path("shared", str(number), path.name) for number, path in enumerate(self._shared, 1)]
         with writing(checkpoint):
@@ -178,7 +183,7 @@ class ExternalModel:
         write_json(checkpoint / _INDEX, {"members": listed, "shared": list(map(str, shared))})
 
 
-def _restarts(checkpoint: Path) -> Members:
+def _restarts(checkpoint: Path) -> _MemberFiles:
     return [[checkpoint / name for name in own] for own in read_json(checkpoint / _INDEX)["members"]]
 
 

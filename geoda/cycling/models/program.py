@@ -1,31 +1,63 @@
 """One member's forecast by a program: its folder, its attempts, and the checks of what it wrote."""
 
 import os
+import re
 import shutil
+import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from geoda.cycling import processes
-from geoda.cycling.arguments import warn_of_slips
-from geoda.cycling.folder import writing
-from geoda.cycling.forecast import broke_down, changed_units
+from geoda.cycling.models.base import broke_down, changed_units
 from geoda.cycling.schema import Model
+from geoda.cycling.storage.folder import writing
 from geoda.cycling.windows import duration, filled, located
-from geoda.errors import GeodaError, InputError, MissingFileError
+from geoda.errors import GeodaError, InputError, MissingFileError, warn
 from geoda.io.paths import expand_paths, require_whole
 from geoda.io.states.state_files import open_file
 
 WANTED = "wanted"  # Programs stop when this file leaves the workspace, on whichever machine they run.
-Step = Mapping[str, Any]  # the values of the placeholders
+Placeholders = Mapping[str, Any]  # the values of the placeholders
 _SECOND = np.timedelta64(1, "s")
 _QUOTED_LINES, _QUOTED_BYTES = 5, 2000
+_PLACEHOLDERS = ("start", "end", "seconds", "member", "cycle", "seed", "config", "folder", "input", "output")
+_BRACED = re.compile(r"(?<!\$)\{(\w+)(?::[^{}]*)?\}")  # ${name} is a shell's.
+_POLL_SECONDS = 0.25
+# Its input ends when the process that started it is done with the program, or dies, even by SIGKILL.
+# SIGTERM comes first, because mpirun and srun need it to stop what they started on other machines.
+_WATCHER = """
+import os, signal, sys, time
+try:
+    group = int(sys.stdin.read())
+    os.killpg(group, signal.SIGTERM)
+    for _ in range(300):
+        time.sleep(0.01)
+        os.killpg(group, 0)
+    os.killpg(group, signal.SIGKILL)
+except (OSError, ValueError):
+    pass
+"""
+# It tells the watcher its own number and then becomes the program, so no moment is left unwatched.
+_STARTER = """
+import os, signal, sys
+pipe, command = int(sys.argv[1]), sys.argv[2:]
+os.write(pipe, b"%d" % os.getpid())
+os.close(pipe)
+for ignored_by_python in (signal.SIGPIPE, signal.SIGXFSZ):
+    signal.signal(ignored_by_python, signal.SIG_DFL)
+try:
+    os.execv(command[0], command)
+except OSError as error:
+    print(f"geoda: {command[0]} could not be started ({error})", file=sys.stderr)
+    sys.exit(127)
+"""
 
 
 @dataclass(frozen=True)
@@ -41,6 +73,7 @@ class Program:
 
     @classmethod
     def of(cls, table: Model, base: Path) -> "Program":
+        """The program that [model] describes, checked as far as it can be without running it."""
         if table.function is not None:
             raise InputError("has both a function and a command. Leave one out.")
         if unused := table.model_fields_set & {"function", "options", "batch"}:
@@ -68,7 +101,7 @@ class Program:
         limit = (
             None if table.time_limit is None else float(duration("time_limit", table.time_limit) / _SECOND)
         )
-        warn_of_slips(arguments, base, [*table.input, *table.output, *text_files])
+        _warn_of_slips(arguments, base, [*table.input, *table.output, *text_files])
         command = [
             os.path.abspath(program),
             *(filled(each, {"python": sys.executable}) for each in arguments),
@@ -78,12 +111,15 @@ class Program:
     def run(
         self,
         restarts: Sequence[Path],
-        steps: Sequence[Step],
+        steps: Sequence[Placeholders],
         guarded: Sequence[str],
         workspace: Path,
         log: Path,
     ) -> list[list[Path]]:
-        """The files that each step wrote. The variables `guarded` must come back, and stay finite."""
+        """Run one member from its `restarts` through the `steps`, and give the files that each step wrote.
+
+        The variables `guarded` must come back, and stay finite.
+        """
         written: list[list[Path]] = []
         for number, step in enumerate(steps, 1):
             folder, outputs = self._until_success(restarts, step, guarded, workspace, log)
@@ -98,11 +134,11 @@ class Program:
         return written
 
     def _until_success(
-        self, restarts: Sequence[Path], step: Step, guarded: Sequence[str], workspace: Path, log: Path
+        self, restarts: Sequence[Path], step: Placeholders, guarded: Sequence[str], workspace: Path, log: Path
     ) -> tuple[Path, list[Path]]:
         for attempt in range(self.retries + 1):
             if not (workspace / WANTED).exists():
-                raise processes.Unwanted
+                raise _Unwanted
             # Named afresh, since an attempt on a lost worker may still be writing to its own.
             folder = workspace / f"{log.stem}-{os.urandom(4).hex()}"
             try:
@@ -125,7 +161,7 @@ class Program:
             f"Its log is {log}\nIts folder is kept as {kept}"
         )
 
-    def _attempt(self, restarts: Sequence[Path], step: Step, folder: Path, log: Path) -> list[Path]:
+    def _attempt(self, restarts: Sequence[Path], step: Placeholders, folder: Path, log: Path) -> list[Path]:
         inputs = [folder / filled(name, step) for name in self.inputs]
         outputs = [filled(name, step) for name in self.outputs]
         known = {**step, "folder": folder, "input": inputs[0], "output": folder / outputs[0]}
@@ -141,7 +177,7 @@ class Program:
                 (folder / name).write_bytes(filled(text, known).encode("utf-8", "surrogateescape"))
         with writing(log), log.open("ab", buffering=0) as file:
             file.write(f"geoda runs {command!r} in {folder}\n".encode(errors="replace"))
-            processes.call(command, folder, file, self.seconds, folder.parent / WANTED)
+            _call(command, folder, file, self.seconds, folder.parent / WANTED)
         return [_written(folder, name, given) for name in outputs]
 
 
@@ -197,3 +233,79 @@ def _require_sound(inputs: Sequence[Path], outputs: Sequence[Path], guarded: Seq
                 )
     except InputError as error:
         raise ChildProcessError(f"wrote a damaged file: {error}") from None
+
+
+def _warn_of_slips(arguments: Sequence[str], base: Path, in_folder: Collection[str]) -> None:
+    """Warn of arguments that will not reach the program as they were meant.
+
+    `in_folder` names the files that a member's folder will hold.
+    """
+    for argument in arguments:
+        elsewhere = not os.path.isabs(argument) and os.path.normpath(argument) not in in_folder
+        if elsewhere and os.path.isfile(base / argument):
+            warn(
+                f"model.command names {argument!r}, which is beside the configuration, but each member runs "
+                f"in a folder of its own. If that file is meant, write '{{config}}/{argument}'."
+            )
+        for name in _BRACED.findall(argument):
+            close = get_close_matches(name.lower(), _PLACEHOLDERS, n=1, cutoff=0.8)
+            if close and name not in _PLACEHOLDERS:
+                warn(
+                    f"{{{name}}} in model.command is no placeholder, so it stays as it is. Did you mean "
+                    f"{close[0]!r}?"
+                )
+
+
+# Running a program so that it cannot outlive its use.
+
+
+class _Unwanted(Exception):
+    """The run no longer waits for this program: another has failed, or the run was interrupted."""
+
+
+def _call(command: Sequence[str], folder: Path, log: IO[bytes], seconds: float | None, wanted: Path) -> None:
+    """Run a program in `folder`, for at most `seconds` and only while the file `wanted` exists.
+
+    Its failure is a ChildProcessError that completes "the model ...". All that it started ends with it.
+    """
+    try:
+        watcher = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _WATCHER],
+            stdin=subprocess.PIPE,
+            bufsize=0,
+            start_new_session=True,
+        )
+        with watcher:
+            assert watcher.stdin is not None
+            pipe = watcher.stdin.fileno()
+            process = subprocess.Popen(
+                [sys.executable, "-I", "-S", "-c", _STARTER, str(pipe), *command],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[pipe],
+                start_new_session=True,
+            )
+            with process, watcher.stdin:
+                status = _status(process, seconds, wanted)
+    except OSError as error:
+        raise ChildProcessError(f"could not be started ({error})") from None
+    if status is None:
+        raise ChildProcessError(f"was stopped at its time_limit of {seconds:g} s")
+    if status:
+        raise ChildProcessError(
+            f"ended with status {status}" if status > 0 else f"was killed by signal {-status}"
+        )
+
+
+def _status(process: "subprocess.Popen[bytes]", seconds: float | None, wanted: Path) -> int | None:
+    """None if its time is up."""
+    started = time.monotonic()
+    while wanted.exists():
+        try:
+            return process.wait(_POLL_SECONDS)
+        except subprocess.TimeoutExpired:
+            if seconds is not None and time.monotonic() - started > seconds:
+                return None
+    raise _Unwanted

@@ -1,25 +1,40 @@
-"""`geoda.run`: from a configuration to a folder of analyses."""
+"""`geoda.run`: from a configuration to a folder of analyses.
 
-from contextlib import closing
+A run without a period is a single analysis. With one, its windows are offline, and so independent, if their
+priors come from files; with a model they are cycled, as in `cycle.py`.
+"""
+
+import shutil
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from geoda.cluster import Resources
+import dask
+
+from geoda.cluster import Resources, task_key
 from geoda.cycling.config import Source, read_config, under
-from geoda.cycling.cycle import Cycler
-from geoda.cycling.fingerprint import fingerprint
-from geoda.cycling.folder import CHECKPOINT, RECORD, RunFolder, read_json
-from geoda.cycling.journal import Journal, Listener, ending_logged
-from geoda.cycling.offline import run_offline
+from geoda.cycling.inputs.priors import view_of
+from geoda.cycling.loop.cycle import Cycler
+from geoda.cycling.loop.journal import Done, Journal, Listener, Stopwatch, ending_logged, within
 from geoda.cycling.plan import Plan
-from geoda.cycling.stores import Stores
+from geoda.cycling.storage.fingerprint import fingerprint
+from geoda.cycling.storage.folder import CHECKPOINT, RECORD, RunFolder, read_json
+from geoda.cycling.storage.output import ZarrStores, write_cycle
 from geoda.cycling.windows import Window, advice_on_unfilled, has_dates
 from geoda.engine.streaming import Progress
-from geoda.errors import InputError, MissingFileError
+from geoda.engine.tiles import budget_within, fits_one_tile
+from geoda.errors import GeodaError, InputError, MissingFileError
 from geoda.io.writers.zarr_writer import require_zarr
 
 _LISTED = 5
+_QUEUED_PER_WORKER = 3
+# NetCDF, dask's settings and Python's warning filters each belong to the whole process.
+_ONE_WINDOW_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -64,6 +79,7 @@ def run(
 def run_for(
     listener: Listener | None, config: Source, tables: dict[str, Any], *, dry_run: bool = False
 ) -> Run:
+    """`run`, with a `listener` that also gets a line of text on each cycle, as the command line shows it."""
     settings, base = read_config(config, tables)
     plan, windows = Plan.of(settings, base)
     cycler = Cycler.of(plan) if plan.cycles else None
@@ -97,6 +113,7 @@ def run_for(
 
 
 def _outline(plan: Plan, folder: RunFolder, windows: list[Window]) -> Run:
+    """What there is to do, and which inputs are missing for it."""
     committed = set(folder.committed())
     left = [window for window in windows if window.name not in committed]
     if not windows:
@@ -126,15 +143,14 @@ def _outline(plan: Plan, folder: RunFolder, windows: list[Window]) -> Run:
 def _pose_first(plan: Plan, cycler: Cycler | None, windows: list[Window]) -> None:
     if cycler is not None:
         cycler.check(windows[0])
-    elif windows:
-        plan.analyse(windows[0], plan.prior.of_window(windows[0]).chunk())
     else:
-        plan.analyse(None, plan.prior.perturbed(plan.prior.opened({}), 0).chunk())
+        window = windows[0] if windows else None
+        plan.analyse(window, plan.prior.of_window(window).chunk())
 
 
 def _run_single(plan: Plan, folder: RunFolder) -> None:
     output = plan.config.output
-    result = plan.analyse(None, plan.prior.perturbed(plan.prior.opened({}), 0))
+    result = plan.analyse(None, plan.prior.of_window(None))
     write, name = (
         (result.to_zarr, "analysis.zarr") if output.format == "zarr" else (result.to_netcdf, "analysis.nc")
     )
@@ -156,9 +172,9 @@ def _run_windows(
     committed, journal = set(folder.committed()), Journal(folder, len(windows), listener)
     done = [window for window in windows if window.name in committed]
     journal.resumed(read_json(folder.cycle(window.name) / RECORD) for window in done)
-    stores = Stores(folder, windows, plan.config.output) if plan.config.output.format == "zarr" else None
+    stores = ZarrStores(folder, windows, plan.config.output) if plan.config.output.format == "zarr" else None
     if cycler is None:
-        finished = run_offline(
+        finished = _run_offline(
             plan, folder, [window for window in windows if window.name not in committed], client
         )
     elif done != windows[: len(done)]:
@@ -176,3 +192,80 @@ def _run_windows(
     with closing(finished):  # type: ignore[type-var]
         for window, record, messages, timings in finished:
             journal.committed(window, record, [*messages, *(stores.catch_up() if stores else ())], timings)
+
+
+# Offline windows, whose priors come from files, and which therefore run side by side.
+
+
+def _run_offline(plan: Plan, folder: RunFolder, windows: Sequence[Window], client: Any) -> Iterator[Done]:
+    """Analyse and commit the windows, each on one worker, and yield them in order.
+
+    With fewer windows than workers, each analysis is spread over the cluster instead.
+    """
+    if client is None or len(windows) < max(len(client.nthreads()), 2):
+        yield from (_analyse_offline(plan, folder, window) for window in windows)
+        return
+    # A task, unlike scattered data, survives its worker. Each worker's copy keeps its own open files.
+    shared, queue = client.submit(_same, [plan], pure=False), deque[Any]()
+    budget = dask.config.get("geoda.chunk-size", None)
+    permit = folder.workspace()  # A window begins only while this exists.
+    try:
+        for window in windows:
+            arguments = shared, folder, window, permit, budget
+            key = task_key(str(window))
+            queue.append(client.submit(_on_worker, *arguments, key=key, priority=-window.number))
+            if len(queue) >= _QUEUED_PER_WORKER * max(len(client.nthreads()), 1):
+                yield queue.popleft().result()
+        while queue:
+            yield queue.popleft().result()
+    except (Exception, GeneratorExit):
+        # Cancelling does not stop a task that has begun, and it must not write once the folder is unlocked.
+        shutil.rmtree(permit, ignore_errors=True)
+        for future in queue:
+            with suppress(Exception):
+                future.exception()
+        raise
+    finally:
+        for future in (*queue, shared):
+            future.cancel()
+
+
+def _same(plans: list[Plan]) -> Plan:
+    return plans[0]
+
+
+def _on_worker(plan: Plan, folder: RunFolder, window: Window, permit: Path, budget: Any) -> Done:
+    from distributed import get_worker
+
+    worker = get_worker()
+    threads = worker.state.nthreads
+    settings = {
+        "scheduler": "threads" if threads > 1 else "synchronous",
+        "num_workers": threads,
+        "geoda.chunk-size": budget or budget_within((worker.memory_manager.memory_limit or 0) // threads),
+    }
+    # In a thread of its own, the analysis takes itself for a program and not for a task of the cluster.
+    with _ONE_WINDOW_AT_A_TIME, dask.config.set(settings), ThreadPoolExecutor(1) as thread:
+        if not permit.exists():
+            raise GeodaError(
+                f"The run has stopped, or the worker at {worker.address} does not see {folder.path}. Every "
+                "worker must see the output folder under this path."
+            )
+        return thread.submit(_analyse_offline, plan, folder, window).result()
+
+
+def _analyse_offline(plan: Plan, folder: RunFolder, window: Window) -> Done:
+    watch = Stopwatch()
+    with within(window) as messages, folder.committing(window.name) as draft:
+        prior = plan.prior.of_window(window)
+        if fits_one_tile(prior.variables.values()):  # A graph would cost more than the work.
+            prior = prior.compute()
+        watch.lap("opening")
+        result = plan.analyse(window, prior)
+        output = plan.config.output
+        if output.restarts and (template := plan.prior.template(window.dates)):
+            result.to_restarts(draft / "restarts", templates=template)
+            output = output.model_copy(update={"restarts": False})
+        record = write_cycle(draft, window, result, view_of(prior, window), output)
+    watch.lap("analysis and writing")
+    return window, record, messages, dict(watch)

@@ -1,7 +1,12 @@
-"""Forecast, analyse, repeat. Each cycle starts from the last one's files, so resuming changes nothing."""
+"""Forecast, analyse, repeat. Each cycle starts from the last one's files, so resuming changes nothing.
+
+Two things may ride along in the state. Parameters, such as scale factors of emissions, are fields that the
+model reads and the analysis updates. With a lag, so do earlier analyses, which later observations then
+update: that is the fixed-lag smoother.
+"""
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,24 +14,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.cycling import states, values
 from geoda.cycling.config import under
-from geoda.cycling.external import ExternalModel
-from geoda.cycling.folder import CHECKPOINT, INITIAL, RECORD, RunFolder, write_json, writing
-from geoda.cycling.forecast import Forecaster, Leg, step_times
-from geoda.cycling.journal import Done, Stopwatch, within
-from geoda.cycling.parameters import perturbed_by, relaxed, require_usable
+from geoda.cycling.loop.journal import Done, Stopwatch, within
+from geoda.cycling.models.base import Forecaster, Leg, step_times
+from geoda.cycling.models.external import ExternalModel
+from geoda.cycling.models.function import PythonModel
+from geoda.cycling.models.program import Program
 from geoda.cycling.plan import Plan
-from geoda.cycling.program import Program
-from geoda.cycling.python_model import PythonModel
-from geoda.cycling.records import SMOOTHED, write_cycle
-from geoda.cycling.schema import Model
-from geoda.cycling.smoothing import LAGGED, only_since, write_smoothed
+from geoda.cycling.schema import Model, NoiseTable, Parameter
 from geoda.cycling.states import TIME, Snapshot
+from geoda.cycling.storage.folder import CHECKPOINT, INITIAL, RECORD, RunFolder, write_json, writing
+from geoda.cycling.storage.output import LAGGED, SMOOTHED, write_cycle, write_smoothed
 from geoda.cycling.windows import Window
 from geoda.engine.tiles import fits_one_tile
 from geoda.errors import InputError
-from geoda.methods.inflation import Inflation
+from geoda.methods.inflation import Inflation, factor_varies
+from geoda.methods.variables import updated_fields
 from geoda.result import Result, computation_of
 from geoda.state.layout import describe
 
@@ -35,12 +40,15 @@ _FACTORS, _PARAMETERS = "inflation.nc", "parameters.nc"
 
 @dataclass(frozen=True)
 class Cycler:
+    """The loop of a run with a model. `table` is its [model], and `model` what that describes."""
+
     plan: Plan
     table: Model
     model: Forecaster
 
     @classmethod
     def of(cls, plan: Plan) -> "Cycler":
+        """The loop for a plan, with a command or a function as its model."""
         table = plan.config.model or Model()
         with under("model"):
             if table.command is not None:
@@ -58,7 +66,7 @@ class Cycler:
         """The prior as it was opened, and the state at the start."""
         opened, index = self.plan.prior.at_start(window)
         state = self.plan.prior.perturbed(states.timeless(opened, index), 0)
-        require_usable(self.plan.config.parameters, state, self.table.noise)
+        _require_usable(self.plan.config.parameters, state, self.table.noise)
         self.model.check(opened, state)
         return opened, state
 
@@ -73,6 +81,7 @@ class Cycler:
         )
 
     def run(self, folder: RunFolder, windows: Sequence[Window], done: int, client: Any) -> Iterator[Done]:
+        """Run the windows after the first `done`, and yield each once it is committed."""
         if not done:
             self._begin(folder, windows[0])
         names = [INITIAL, *(window.name for window in windows)]
@@ -92,12 +101,13 @@ class Cycler:
         opened, state = self.first_state(window)
         with folder.committing(INITIAL) as draft:
             checkpoint = _new_checkpoint(draft)
-            self.model.begin(opened, state, perturbed_by(self.plan.prior.table.perturb, state), checkpoint)
+            self.model.begin(opened, state, _perturbed_by(self.plan.prior.table.perturb, state), checkpoint)
             if self._relaxing:
                 states.store(state[self._relaxing], checkpoint / _PARAMETERS)
             write_json(draft / RECORD, {"number": 0})
 
     def _cycle(self, leg: Leg) -> Done:
+        """One cycle: forecast from the last checkpoint, analyse, and commit with the next checkpoint."""
         window, before, watch, config = leg.window, leg.checkpoint, Stopwatch(), self.plan.config
         with within(window) as messages, leg.folder.committing(window.name) as draft:
             state = self.model.load(before)
@@ -134,9 +144,9 @@ class Cycler:
         if self._relaxing:
             first = states.restore(before / _PARAMETERS)
             states.store(first, checkpoint / _PARAMETERS)
-            state = relaxed(state, first, parameters)
+            state = _relaxed(state, first, parameters)
         changed = dict.fromkeys(
-            [*computation_of(result).updated, *perturbed_by(self.table.noise, state), *parameters]
+            [*computation_of(result).updated, *_perturbed_by(self.table.noise, state), *parameters]
         )
         self.model.save(state, changed, checkpoint)
 
@@ -168,7 +178,7 @@ class Cycler:
         if small_in_memory and fits_one_tile(trajectory.variables.values()):
             trajectory = trajectory.compute()
         if self.plan.config.analysis.lag and not single:
-            inflation = only_since(window.start, inflation, trajectory[TIME])
+            inflation = _only_since(window.start, inflation, trajectory[TIME])
         return self.plan.analyse(window, trajectory, inflation)
 
 
@@ -199,3 +209,66 @@ def _errors(twin: Any, window: Window, result: Result) -> dict[str, float]:
         for name in computation_of(result).updated
         if name in truth
     }
+
+
+def _only_since(start: np.datetime64, inflation: Inflation, times: xr.DataArray) -> Inflation:
+    """The inflation for the forecast alone. An earlier state has had its own."""
+    new = times.drop_attrs() > start
+
+    def masked(amount: Any, neutral: float) -> Any:
+        if isinstance(amount, Mapping):
+            return {name: masked(each, neutral) for name, each in amount.items()}
+        return xr.where(new, amount, neutral).assign_attrs(getattr(amount, "attrs", {}))
+
+    if factor_varies(inflation) or inflation.factor != 1:
+        inflation = replace(inflation, factor=masked(inflation.factor, 1.0))
+    return (
+        inflation
+        if inflation.additive is None
+        else replace(inflation, additive=masked(inflation.additive, 0.0))
+    )
+
+
+def _require_usable(
+    parameters: Mapping[str, Parameter], state: xr.Dataset, noise: Sequence[NoiseTable]
+) -> None:
+    """Refuse parameters that the state lacks, and additive noise on one that must stay positive."""
+    with_members = [name for name, field in describe(state).fields.items() if field.member_dim]
+    checks.require_known("parameters", parameters, with_members, "the prior's fields with members")
+    positive = {name for name, each in parameters.items() if each.positive}
+    if positive and (
+        added := positive & {*_perturbed_by([each for each in noise if not each.lognormal], state)}
+    ):
+        raise InputError(
+            f"model.noise is added to the parameter {min(added)!r}, which must stay positive. Give it a "
+            "table of noise with lognormal = true, and name the variables in the other's spread."
+        )
+
+
+def _perturbed_by(tables: Sequence[NoiseTable], state: xr.Dataset) -> list[str]:
+    """The variables that the tables name, or all that take noise if one gives a single spread."""
+    names: list[str] = []
+    for table in tables:
+        if isinstance(table.spread, Mapping) and set(table.spread) != {"file", "variable"}:
+            names += table.spread
+        else:
+            names += (each.name for each in updated_fields(state, describe(state), None))
+    return names
+
+
+def _relaxed(state: xr.Dataset, first: xr.Dataset, parameters: Mapping[str, Parameter]) -> xr.Dataset:
+    """Each member's parameters move toward its `first` ones, which restores mean and spread alike.
+
+    p becomes p + relax (p₀ - p); a positive one does that in its logarithm.
+    """
+    moved = {}
+    for name, prior in first.data_vars.variables.items():
+        table, variable = parameters[str(name)], state.variables[name].compute()
+        now, goal = (
+            np.ascontiguousarray(each.transpose(*variable.dims).values, np.float64)
+            for each in (variable, prior)
+        )
+        share = table.relax
+        between = now ** (1 - share) * goal**share if table.positive else now + share * (goal - now)
+        moved[name] = variable.copy(data=np.where(now == goal, now, between).astype(variable.dtype))
+    return state.assign(moved)

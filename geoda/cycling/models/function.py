@@ -15,7 +15,7 @@ import xarray as xr
 
 from geoda import checks
 from geoda.cycling import states, values
-from geoda.cycling.forecast import Leg, broke_down, changed_units
+from geoda.cycling.models.base import Leg, broke_down, changed_units
 from geoda.cycling.schema import Model
 from geoda.cycling.states import TIME, Snapshot
 from geoda.errors import GeodaError, InputError, listing
@@ -39,6 +39,7 @@ class PythonModel:
 
     @classmethod
     def of(cls, table: Model, base: Path, twin: Any) -> "PythonModel":
+        """The function that [model] names, or else the twin's model, with its options bound."""
         if unused := table.model_fields_set & {"input", "output", "text_files", "time_limit"}:
             raise InputError(f"{min(unused)} applies to a command, and not to a function. Leave it out.")
         function: Any = twin.model if table.function is None else values.function_named(table.function, base)

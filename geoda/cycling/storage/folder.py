@@ -1,4 +1,11 @@
-"""A run's folder: its lock, its settings, and cycles that appear whole or not at all."""
+"""A run's folder: its lock, its settings, and cycles that appear whole or not at all.
+
+run.json, run.log        the settings that a resumed run must share; what has happened
+cycles/TIME/             a cycle's output, and its record in cycle.json
+cycles/TIME/checkpoint/  what the next cycle starts from; only the last cycle keeps it
+logs/TIME/               what the model printed
+scratch/                 drafts of cycles and the members' folders, while a run goes on
+"""
 
 import errno
 import fcntl
@@ -30,6 +37,8 @@ _WORKSPACE = "[0-9a-f]" * 12
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The output folder of a run, which need not exist yet. Cycles go by the names of their windows."""
+
     path: Path
 
     @property
@@ -41,14 +50,16 @@ class RunFolder:
         return self.path / "logs"
 
     def cycle(self, name: str) -> Path:
+        """The folder that a cycle has once it is committed."""
         return self.path / "cycles" / name
 
     def committed(self) -> list[str]:
-        """In the order of time."""
+        """The names of the cycles that are whole, in the order of time."""
         names = os.listdir(self.path / "cycles") if (self.path / "cycles").is_dir() else []
         return sorted(name for name in names if name != INITIAL and (self.cycle(name) / RECORD).exists())
 
     def manifest(self) -> dict[str, Any] | None:
+        """The contents of run.json, or None if no run has begun here."""
         return read_json(self.path / _MANIFEST) if (self.path / _MANIFEST).exists() else None
 
     def require_settings(self, settings: Mapping[str, Any]) -> None:
@@ -84,6 +95,7 @@ class RunFolder:
 
     @contextmanager
     def claimed(self, settings: Mapping[str, Any]) -> Iterator[None]:
+        """Hold the folder for a run with these settings, which are recorded until a cycle fixes them."""
         self.require_settings(settings)
         with self._locked():
             self.require_settings(settings)
@@ -135,7 +147,10 @@ class RunFolder:
             self.scratch.rmdir()
 
     def workspace(self) -> Path:
-        """Named afresh, since a program that outlived a killed run may still write to an old one."""
+        """A new, empty folder in scratch/.
+
+        It is named afresh, since a program that outlived a killed run may still write to an old one.
+        """
         with writing(self.path):
             (path := self.scratch / uuid4().hex[:12]).mkdir()
         return path
@@ -163,11 +178,13 @@ class RunFolder:
             shutil.rmtree(draft, ignore_errors=True)
 
     def drop_checkpoint(self, name: str) -> None:
+        """Remove a cycle's checkpoint, once the next cycle is committed."""
         shutil.rmtree(
             self.cycle(name) if name == INITIAL else self.cycle(name) / CHECKPOINT, ignore_errors=True
         )
 
     def log(self, line: str) -> None:
+        """Add a line to run.log, with the time in UTC. Failing to does not stop the run."""
         with suppress(OSError), (self.path / _LOG).open("a", encoding="utf-8", errors="replace") as file:
             print(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} {line}", file=file)
 
@@ -184,6 +201,7 @@ def _meaning(key: str, text: str | None) -> str | None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn an error of the file system into one that names `path` and says what to check."""
     try:
         yield
     except (GeodaError, ChildProcessError):
@@ -200,6 +218,7 @@ def _unwritten(path: Path, error: OSError) -> GeodaError:
 
 
 def write_json(path: Path, contents: Mapping[str, Any]) -> None:
+    """Write the contents with the version of the folder's format."""
     with writing(path):
         path.write_text(
             json.dumps({"geoda_format_version": FORMAT_VERSION, **contents}, indent=1, allow_nan=False),
@@ -208,6 +227,7 @@ def write_json(path: Path, contents: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` wrote. A damaged file, or one of a later format, is an `InputError`."""
     try:
         contents = json.loads(path.read_text("utf-8"))
         version = int(contents["geoda_format_version"])

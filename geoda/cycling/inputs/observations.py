@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from geoda.cycling.config import under
-from geoda.cycling.inputs import absent
+from geoda.cycling.inputs.priors import absent
 from geoda.cycling.schema import BY_SET, Observations
 from geoda.cycling.windows import Window, duration, has_dates, instants, iso, located
 from geoda.errors import EmptyTableError, InputError, MissingFileError, warn
@@ -28,6 +28,8 @@ _IDENTITY = ("time", "latitude", "longitude", "value", *VERTICAL_UNITS)
 
 
 class _Timeline(NamedTuple):
+    """An observation set with its rows' order in time, so that a window's are found by bisection."""
+
     table: xr.Dataset
     times: np.ndarray | None  # sorted
     order: np.ndarray
@@ -46,6 +48,12 @@ class _File(NamedTuple):
 
 @dataclass
 class SetSource:
+    """One table [[observations]], which gives its set for any window from files, data or the twin.
+
+    `number` is its place among those tables, from 1, and paths start from `base`. A window of None stands for
+    a single analysis, which takes all the observations.
+    """
+
     table: Observations
     base: Path
     number: int
@@ -71,10 +79,12 @@ class SetSource:
 
     @property
     def key(self) -> str:
+        """The table's name in errors."""
         return f"observations[{self.number}]"
 
     @property
     def name(self) -> str:
+        """The set's name, before any suffix that tells it from another of that name."""
         table = self.table
         if table.name is None and isinstance(table.data, xr.Dataset):
             return read_set(table.data).name
@@ -82,9 +92,11 @@ class SetSource:
 
     @property
     def is_dated(self) -> bool:
+        """Whether its files are named by date."""
         return self.table.files is not None and has_dates(self.table.files)
 
     def missing(self, window: Window | None) -> Iterator[str]:
+        """The files that this window should have, and that do not exist."""
         for pattern, _ in self._patterns():
             own = self._own(pattern, window)
             if window is not None and has_dates(pattern, "time"):
@@ -92,6 +104,7 @@ class SetSource:
             yield from filter(_is_absent, own)
 
     def has_files(self, window: Window | None) -> bool:
+        """Whether any file to be assimilated is named after this window."""
         return any(wanted and not file.withheld for file, wanted in self._files(window).items())
 
     def of_window(self, window: Window | None) -> xr.Dataset | None:

@@ -1,4 +1,4 @@
-"""Models as the cycle sees them, and the forecast over one window that it asks of them."""
+"""What the cycle asks of a model, and the checks that hold for any model's forecast."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from geoda.cluster import task_key
-from geoda.cycling.folder import RunFolder
 from geoda.cycling.states import Snapshot
+from geoda.cycling.storage.folder import RunFolder
 from geoda.cycling.windows import Window
 from geoda.errors import InputError
 from geoda.units import conversion, convertible
@@ -18,7 +18,11 @@ from geoda.units import conversion, convertible
 
 @dataclass(frozen=True)
 class Leg:
-    """One window's forecast."""
+    """The forecast that is asked for over one window, and the places that it may use.
+
+    It starts from the folder `checkpoint`, may fill the folder `workspace`, and runs its members on the dask
+    `client`, or in this process if that is None.
+    """
 
     window: Window
     times: list[np.datetime64]  # from the window's start to its end
@@ -29,15 +33,20 @@ class Leg:
     client: Any
 
     def log(self, member: int | None) -> Path:
+        """The log file of a member, counted from 0, or for None that of the whole ensemble."""
         name = "model" if member is None else f"mem{member + 1:03}"
         return self.folder.logs / self.window.name / f"{name}.log"
 
     def task(self, member: int | None) -> str:
+        """A key for the dask task of a member, or for None of the whole ensemble."""
         return task_key(f"{self.window}{'' if member is None else f', member {member + 1}'}")
 
 
 class Forecaster(Protocol):
-    """States pass in and out without their time."""
+    """A model as the cycle sees it. States pass in and out as Datasets without their time.
+
+    The model keeps its state between cycles in a `checkpoint` folder, in whatever form suits it.
+    """
 
     def check(self, opened: xr.Dataset, state: xr.Dataset) -> None:
         """Refuse a prior from which this model cannot start."""
@@ -47,7 +56,8 @@ class Forecaster(Protocol):
     ) -> None:
         """Save the first state, which is the prior as `opened` apart from the variables `changed`."""
 
-    def load(self, checkpoint: Path) -> xr.Dataset: ...
+    def load(self, checkpoint: Path) -> xr.Dataset:
+        """The state that `begin` or `save` left in this folder."""
 
     def forecast(self, state: xr.Dataset, leg: Leg) -> list[Snapshot]:
         """The states after the window's start, the last of them at its end."""
@@ -57,7 +67,10 @@ class Forecaster(Protocol):
 
 
 def step_times(window: Window, steps: int) -> list[np.datetime64]:
-    """In whole seconds, which a program can be told, and in which long windows do not overflow."""
+    """The `steps` + 1 times that divide a window evenly, both ends included.
+
+    They are whole seconds apart, which a program can be told, and in which long windows do not overflow.
+    """
     seconds = int((window.end - window.start) // np.timedelta64(1, "s"))
     if steps > seconds:
         raise InputError(

@@ -44,6 +44,7 @@ _MEANING = ("units", "axes", "molar_mass")
 
 
 def fingerprint(config: Config, windows: list[Window]) -> dict[str, str]:
+    """The settings that decide a run's results, as text by dotted key, such as 'analysis.lag'."""
     settings = dict(_entries("", config))
     # These count even with no key of their own.
     settings |= {f"parameters.{name}": "set" for name in config.parameters}

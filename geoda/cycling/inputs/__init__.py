@@ -1,0 +1,1 @@
+"""What a window reads: its prior and its observations."""

@@ -1,0 +1,1 @@
+"""A run's folder: committing cycles to it, resuming from it, and opening it."""
