@@ -97,10 +97,6 @@ class WhitenedRows(NamedTuple):
     E: np.ndarray
     size: int
 
-    b = property(lambda self: self.Y)
-    e = property(lambda self: self.d)
-    drawn = property(lambda self: self.E)
-
 
 @kernel
 def sort_picks(errors: Errors, picks: np.ndarray, tapers: np.ndarray, count: int) -> None:

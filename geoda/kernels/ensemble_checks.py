@@ -53,19 +53,24 @@ class Survey:
             return np.empty(0, int)
         size = np.maximum(highest, -lowest)
         # Beside such a member, the anomalies of the others are only the rounding of the mean.
-        if (absurd := (size > _ABSURD) & (size > _ABSURD * np.sort(size)[(members - 1) // 2])).any():
+        if (absurd := (size > _ABSURD) & (size > _ABSURD * _middle(size))).any():
             return np.flatnonzero(absurd)
         if members < 4:
             return np.flatnonzero((size > _FAR_AMONG_FEW * size.min()) & (size.min() > 0))
-        mean, low, high = total / count, np.median(lowest), np.median(highest)
+        mean, low, high = total / count, _middle(lowest), _middle(highest)
         majority, ordered = members - members // 3, np.sort(mean)
         among_means = (ordered[majority - 1 :] - ordered[: members - majority + 1]).min()
-        among_pairs = np.quantile(np.sqrt(squares / count)[: members // 2], 0.5, method="lower")
+        among_pairs = _middle(np.sqrt(squares / count)[: members // 2])
         if not (usual := max(among_means, among_pairs)) > 0:
             return np.empty(0, int)
         limit = _FAR_IF_INTERMITTENT if abs(low) <= 1e-6 * high else _FAR
         beyond = np.maximum(highest - high, low - lowest) > limit * max(high - low, usual)
-        return np.flatnonzero(beyond | (np.abs(mean - np.median(mean)) > limit * usual))
+        return np.flatnonzero(beyond | (np.abs(mean - _middle(mean)) > limit * usual))
+
+
+def _middle(values: np.ndarray) -> float:
+    """The median, or the lower of the two values in the middle."""
+    return float(np.sort(values)[(len(values) - 1) // 2])
 
 
 @kernel(allocates=False)

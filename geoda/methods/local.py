@@ -112,8 +112,8 @@ class LocalFilter(Method):
         picks, members = space.problem.picks[:count], space.members
         if space.correlated:  # Equation 9 has applied the tapers, and left independent errors.
             rows, root, weight = space.rows, np.sqrt(members - 1), np.ones(count)
-            anomalies, noise = rows.b[:count, :members] * root, rows.drawn[:count, :members] * root
-            innovation = rows.e[:count] * root
+            anomalies, noise = rows.Y[:count, :members] * root, rows.E[:count, :members] * root
+            innovation = rows.d[:count] * root
         else:
             anomalies, innovation = table.anomalies[picks], table.innovation[picks]
             noise, weight = table.perturbations[picks], space.problem.weights[:count].copy()

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.observations.columns import Columns, converted
-from geoda.observations.retrieval import Retrieval, read_retrieval
-from geoda.observations.soundings import Soundings, read_soundings
+from geoda.observations.retrieval import Retrieval, Soundings, read_retrieval, read_soundings
 
 VerticalName = Literal["pressure", "altitude", "height", "depth", "level_index"]
 

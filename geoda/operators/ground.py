@@ -3,8 +3,7 @@
 import numpy as np
 
 from geoda.errors import InputError, listing
-from geoda.observations.columns import Columns
-from geoda.observations.places import ground_metres
+from geoda.observations.columns import Columns, ground_metres
 from geoda.observations.table import ObservationSet
 from geoda.state.layout import Layout
 from geoda.units import GRAVITY, conversion, convertible

@@ -11,7 +11,7 @@ from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Quantity, Records, Setup, values_of
 from geoda.operators.column import column_setup
-from geoda.operators.functions import Functions, bind_function
+from geoda.operators.functions import Functions, bind_function, stand_in, supplied_setup
 from geoda.operators.point import point_setup
 from geoda.operators.quantities import (
     computed_turn,
@@ -20,7 +20,6 @@ from geoda.operators.quantities import (
     stored_quantity,
 )
 from geoda.operators.rotation import rotation_for, with_rotated_arguments
-from geoda.operators.supplied import stand_in, supplied_setup
 from geoda.state.horizontal.vectors import across_a_fold
 from geoda.state.layout import Layout
 from geoda.state.model import Field, Stencil

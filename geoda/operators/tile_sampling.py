@@ -15,7 +15,7 @@ from geoda.operators.heights import HeightScale
 from geoda.operators.profiles import InBlock, InProfiles, Profiles, Source, pack
 from geoda.state.blocks import BoundFormula
 
-Window = tuple[slice, slice]
+TileSlices = tuple[slice, slice]
 
 # The interpolated profiles of one batch should stay in the cache.
 _BATCH_VALUES = 2**17
@@ -66,7 +66,7 @@ class Sampler:
         return records["times"].astype(np.int64)[:, :, None] * columns + records["columns"][:, None, :]
 
     def pack(
-        self, arrays: Sequence[np.ndarray], window: Window, wanted: np.ndarray, skip: Container[str] = ()
+        self, arrays: Sequence[np.ndarray], window: TileSlices, wanted: np.ndarray, skip: Container[str] = ()
     ) -> Packed:
         times, columns = np.divmod(wanted, self.grid_shape[0] * self.grid_shape[1])
         where = times, *self.within(window, columns)
@@ -82,7 +82,7 @@ class Sampler:
                 by_role[role] = np.ascontiguousarray(formula.evaluate(*blocks)[:, 0, :, :, 0].T, np.float64)
         return Packed(wanted, by_role)
 
-    def sample_tile(self, arrays: Sequence[np.ndarray], window: Window, records: Records) -> Simulated:
+    def sample_tile(self, arrays: Sequence[np.ndarray], window: TileSlices, records: Records) -> Simulated:
         """`sample` for observations whose stencils lie within the tile."""
         sources: dict[str, Source] = {}
         if self.operator.needs_few_levels and self.formulas["values"].evaluate is unchanged:
@@ -98,7 +98,7 @@ class Sampler:
         """H(x) from the profiles that the observations need."""
         return self._sample(self._located(packed, records), records)
 
-    def within(self, window: Window, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def within(self, window: TileSlices, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.divmod(flat.astype(np.int64, copy=False), self.grid_shape[1])
         return rows - window[0].start, columns - window[1].start
 
@@ -145,7 +145,7 @@ class TileSample(NamedTuple):
 def sample_interior(
     samplers: Sequence[Sampler],
     shares: Sequence[TileShare],
-    window: Window,
+    window: TileSlices,
     arrays: Sequence[np.ndarray],
 ) -> TileSample:
     result = TileSample([], [])
@@ -175,7 +175,7 @@ def sample_border(
 
 
 def members_present(
-    samplers: Sequence[Sampler], arrays: Sequence[np.ndarray], window: Window, columns: np.ndarray
+    samplers: Sequence[Sampler], arrays: Sequence[np.ndarray], window: TileSlices, columns: np.ndarray
 ) -> np.ndarray:
     """(set, member): does the member have any value of the observed variable in these columns of a tile?"""
     present, (ys, xs) = (

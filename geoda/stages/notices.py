@@ -238,6 +238,8 @@ def _between_columns(placed: PlacedSet, candidates: np.ndarray, cutoff_km: float
     observations, (latitude, longitude) = placed.observations, placed.field.horizontal.centres()
     nearest = np.full(len(candidates), np.inf)
     for corner in placed.stencil["columns"].T:
+        if not len(candidates):
+            return
         column = np.divmod(corner[candidates], latitude.shape[1])
         place = observations.latitude[candidates], observations.longitude[candidates]
         nearest = np.fmin(nearest, great_circle_km(*place, latitude[column], longitude[column]))

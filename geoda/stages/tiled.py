@@ -64,6 +64,8 @@ class TiledProblem:
     def neighbourhoods(self, grid: HorizontalGrid) -> list[tuple[TilePlace, np.ndarray]]:
         """For each tile of a grid: where it is, and the numbers of the regions within reach."""
         places = tile_places(grid, self.tilings[grid])
+        if (regions := len(self.regions.positions)) < 2:
+            return [(place, np.arange(regions)) for place in places]
         near = regions_near(
             np.array([each.box for each in places]), self._region_boxes, self.problem.method.reach_km
         )

@@ -14,7 +14,7 @@ from geoda.io.readers.base import Options, Reader, Source
 from geoda.io.readers.in_situ.bufr_messages import SYNONYMS, Message, height_in_name, messages
 from geoda.io.readers.systems.records import plain, usual_faults, without_faults
 from geoda.observations.metadata import assemble_set, axes_attribute
-from geoda.observations.places import ground_metres
+from geoda.observations.columns import ground_metres
 from geoda.observations.times import to_utc
 from geoda.units import cf_spelling, conversion, convertible
 

@@ -19,7 +19,7 @@ from geoda.io.readers.in_situ.stored import Stored, missing_codes
 from geoda.io.readers.in_situ.times import read_times
 from geoda.io.readers.in_situ.vertical import KINDS, Vertical
 from geoda.observations.metadata import TABLE_NAMES, assemble_set
-from geoda.observations.places import ground_metres, is_placed
+from geoda.observations.columns import ground_metres, is_placed
 from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS
 from geoda.state.horizontal.vectors import Component
 from geoda.units import convertible, error_scale

@@ -9,7 +9,7 @@ from geoda.errors import InputError
 from geoda.io.readers.base import Options
 from geoda.io.readers.satellites.pixels import Pixels, units_of
 from geoda.observations.metadata import assemble_set, labelled
-from geoda.observations.places import is_placed
+from geoda.observations.columns import is_placed
 from geoda.observations.retrieval import pressure_faults
 from geoda.units import cf_spelling, convertible, error_scale
 

@@ -9,8 +9,8 @@ from geoda.io.readers.satellites.assembly import Arrays, column_set, file_errors
 from geoda.io.readers.satellites.pixels import Pixels, Variables, require, times_after, units_of
 from geoda.io.readers.satellites.product import Product
 from geoda.observations.metadata import labelled
-from geoda.observations.places import is_placed
-from geoda.observations.profiles import profile_observations
+from geoda.observations.columns import is_placed
+from geoda.observations.constructors import profile_observations
 from geoda.observations.retrieval import pressure_faults
 
 _COLUMN, _PROFILE = "RetrievedCOTotalColumn", "RetrievedCOMixingRatioProfile"

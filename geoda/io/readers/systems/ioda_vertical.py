@@ -9,7 +9,7 @@ from geoda.errors import InputError
 from geoda.io.readers.base import Options
 from geoda.io.readers.systems.ioda_file import IodaFile, label
 from geoda.io.readers.systems.records import plain
-from geoda.observations.places import ground_metres
+from geoda.observations.columns import ground_metres
 from geoda.observations.retrieval import pressure_faults
 from geoda.units import convertible
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from geoda.errors import InputError, warn
 from geoda.io.readers.base import Options
-from geoda.observations.places import is_placed
+from geoda.observations.columns import is_placed
 
 
 def plain(name: str) -> str:

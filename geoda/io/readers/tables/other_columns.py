@@ -11,7 +11,7 @@ from geoda.io.readers.tables.columns import Columns
 from geoda.io.readers.tables.headings import by_preference
 from geoda.io.readers.tables.numbers import distinct_cells
 from geoda.observations.metadata import TABLE_NAMES
-from geoda.observations.places import ground_metres
+from geoda.observations.columns import ground_metres
 from geoda.observations.times import to_utc
 from geoda.units import convertible
 
