@@ -12,17 +12,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from geoda._compat.numba import array_fields, has_wide_vectors
 
 OCTET = 8
 """Eight rows, or the eight numbers of a cache line: the unit to which all arrays are padded."""
+_INDEX, _INT32 = ir.IntType(types.intp.bitwidth), ir.IntType(32)
 _intrinsic: Any = intrinsic  # Callers leave out the first argument, which numba's annotations demand.
 
 
 def _lanes(context: Any) -> int:
-    _, _, features = context.codegen().magic_tuple()
-    return 8 if "+avx512f" in features else 4
+    return 8 if has_wide_vectors(context) else 4
 
 
 class _Emitter:
@@ -36,8 +37,8 @@ class _Emitter:
 
     def index(self, value: Any, offset: int = 0) -> Any:
         if isinstance(value, int):
-            return cgutils.intp_t(value + offset)
-        return self.builder.add(value, cgutils.intp_t(offset))
+            return _INDEX(value + offset)
+        return self.builder.add(value, _INDEX(offset))
 
     def across_octet(self, start: Any) -> list[Any]:
         """Where the vectors begin that cover eight numbers."""
@@ -64,10 +65,10 @@ class _Emitter:
         return self.builder.bitcast(self.address(*place), self.vector.as_pointer())
 
     def shuffle(self, a: Any, b: Any, picks: list[int]) -> Any:
-        return self.builder.shuffle_vector(a, b, ir.VectorType(cgutils.int32_t, len(picks))(picks))
+        return self.builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(picks))(picks))
 
     def splat(self, number: Any) -> Any:
-        first = self.builder.insert_element(self.vector(None), number, cgutils.int32_t(0))
+        first = self.builder.insert_element(self.vector(None), number, _INT32(0))
         return self.shuffle(first, first, [0] * self.lanes)
 
     def interleave(self, a: Any, b: Any, run: int) -> tuple[Any, Any]:
@@ -78,12 +79,14 @@ class _Emitter:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         signature = ir.FunctionType(self.vector, [self.vector] * 3)
         name = f"llvm.fmuladd.v{self.lanes}f64"
-        return self.builder.call(
-            cgutils.get_or_insert_function(self.builder.module, signature, name), [a, b, c]
-        )
+        module = self.builder.module
+        return self.builder.call(module.globals.get(name) or ir.Function(module, signature, name), [a, b, c])
 
     def register(self) -> Any:
-        return cgutils.alloca_once_value(self.builder, self.vector(None))
+        with self.builder.goto_entry_block():  # Only there does LLVM turn memory into a register.
+            slot = self.builder.alloca(self.vector)
+        self.builder.store(self.vector(None), slot)
+        return slot
 
     def accumulate(self, register: Any, a: Any, b: Any) -> None:
         self.builder.store(self.multiply_add(a, b, self.builder.load(register)), register)
@@ -96,7 +99,7 @@ class _Emitter:
         body, after = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(body)
         builder.position_at_end(body)
-        index = builder.phi(cgutils.intp_t)
+        index = builder.phi(_INDEX)
         index.add_incoming(start, entry)
         yield index
         following = self.index(index, step)
@@ -115,7 +118,6 @@ def never_inline(typing_context: Any) -> Any:
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
 
     return types.void(), generate
 
@@ -126,11 +128,10 @@ def _vectorised(emit: Callable[..., Any]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         arguments = [
-            context.make_array(kind)(context, builder, value) if isinstance(kind, types.Array) else value
+            array_fields(context, builder, kind, value) if isinstance(kind, types.Array) else value
             for kind, value in zip(signature.args, values, strict=True)
         ]
-        result = emit(_Emitter(context, builder), *arguments)
-        return context.get_dummy_value() if result is None else result
+        return emit(_Emitter(context, builder), *arguments)
 
     def typer(context: Any, *kinds: Any) -> Any:
         arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
@@ -147,7 +148,7 @@ def _vectorised(emit: Callable[..., Any]) -> Any:
 @_intrinsic
 def lanes(typing_context: Any) -> Any:
     """The numbers in a vector, which divides OCTET. A block is that many rows by that many columns."""
-    return types.intp(), lambda context, *_: cgutils.intp_t(_lanes(context))
+    return types.intp(), lambda context, *_: _INDEX(_lanes(context))
 
 
 @contextmanager
@@ -268,7 +269,7 @@ def dot(e: _Emitter, x: Any, y: Any, width: Any) -> Any:
     total = e.builder.fadd(*sums) if len(sums) > 1 else sums[0]
     for run in e.runs:
         total = e.builder.fadd(*e.interleave(total, total, run))
-    return e.builder.extract_element(total, cgutils.int32_t(0))
+    return e.builder.extract_element(total, _INT32(0))
 
 
 @_vectorised
