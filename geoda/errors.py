@@ -1,4 +1,7 @@
-"""What geoda raises and warns. Every message names the cause and the remedy."""
+"""What geoda raises and warns. Every message names the cause and the remedy.
+
+A message names a setting as `keyword=` and quotes the user's own text; `geoda.spelling` has the rules.
+"""
 
 import sys
 import threading
@@ -7,7 +10,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from functools import cached_property
 from types import FrameType
+
+from geoda.spelling import settings_in
 
 # Between a user's line and geoda's own frames lie those of context managers, wrappers and schedulers.
 _NOT_THE_USER = sys.stdlib_module_names | {"geoda", "dask", "distributed", "numpy", "pandas", "xarray"}
@@ -16,6 +22,11 @@ _NOTES: ContextVar[list[str] | None] = ContextVar("geoda_notes", default=None)
 
 class GeodaError(Exception):
     """A failure that geoda can explain; the command line prints it without a traceback."""
+
+    @cached_property
+    def settings(self) -> tuple[str, ...]:
+        """The settings that the message names, as the cause or as a remedy, such as `("cutoff",)`."""
+        return settings_in(str(self))
 
 
 class InputError(GeodaError, ValueError):
@@ -32,6 +43,11 @@ class EmptyTableError(InputError):
 
 class GeodaWarning(UserWarning):
     """The call went through, but perhaps not as intended."""
+
+    @cached_property
+    def settings(self) -> tuple[str, ...]:
+        """The settings that the message names, as the cause or as a remedy."""
+        return settings_in(str(self))
 
 
 def listing(names: Iterable[object], *, limit: int = 30) -> str:
@@ -52,9 +68,8 @@ def suggestion(name: object, names: Iterable[object]) -> str:
 
 def warn(message: str) -> None:
     """Give a GeodaWarning at the user's line; from a worker of a cluster, at the client."""
-    distributed = sys.modules.get("distributed")
-    if distributed and getattr(distributed.worker.thread_state, "execution_state", None):
-        distributed.warn(message, GeodaWarning)
+    if _runs_on_a_worker():
+        sys.modules["distributed"].warn(message, GeodaWarning)
         return
     # A thread of a pool has no line of the user's: the main thread waits at it.
     waiting = sys._current_frames().get(threading.main_thread().ident or 0)
@@ -79,6 +94,13 @@ def collected_notes() -> Iterator[list[str]]:
         yield notes
     finally:
         _NOTES.reset(token)
+
+
+def _runs_on_a_worker() -> bool:
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, ValueError):
+        return False
 
 
 def _users_frame(frame: FrameType | None) -> FrameType | None:

@@ -1,6 +1,5 @@
-"""Where to compute."""
+"""Where to compute: starting, joining and closing dask clusters."""
 
-from geoda.cluster.resources import Resources
-from geoda.cluster.workers import task_key
+from geoda.cluster.resources import Resources, task_key
 
 __all__ = ["Resources", "task_key"]

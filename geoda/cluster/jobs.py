@@ -1,4 +1,4 @@
-"""Workers in the jobs of Slurm or PBS."""
+"""How workers are set up, wherever they start, and starting them in the jobs of Slurm or PBS."""
 
 import inspect
 import logging
@@ -10,19 +10,35 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import inf
 from typing import Any
 
 import dask
+from dask.utils import parse_bytes
 
-from geoda.cluster.workers import LOOPBACK, SMALLEST_WORKER_BYTES, WORKER_SETTINGS, size_in_bytes
 from geoda.engine.limits import readable_size
 from geoda.errors import GeodaError, InputError, suggestion
 
+LOOPBACK = "127.0.0.1"
+SMALLEST_WORKER_BYTES = 400 * 10**6  # Python, its libraries and the compiler take most of this
+WORKER_SETTINGS = {
+    # A worker of one thread that pauses has nothing running that could free memory: it would hang.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.daemon": False,  # or a model could not start processes of its own
+}
 _SECONDS_UNTIL_RESUBMITTING = 15.0  # longer than a job takes to restart a worker that died
 _log = logging.getLogger("geoda")
+
+
+def size_in_bytes(keyword: str, text: str) -> int:
+    """The bytes that a setting such as "1.5GB" stands for."""
+    # A bare number could be meant as bytes, gigabytes or a share of the machine.
+    with suppress(ValueError, OverflowError):
+        if re.fullmatch(r"[\d.]+ ?[A-Za-z]+", str(text).strip()) and (size := parse_bytes(text.strip())) > 0:
+            return size
+    raise InputError(f"{keyword}= takes a size with its unit, such as 1.5GB or 64MiB; found {text!r}.")
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,7 @@ class Jobs:
 
     @classmethod
     def checked(cls, system: str, count: int | None, job: Any) -> "Jobs":
+        """The jobs that `jobqueue=`, `jobs=` and `job=` describe, if those give a job script."""
         if system.lower() not in ("slurm", "pbs"):
             raise InputError(f"jobqueue= takes 'slurm' or 'pbs'; found {system!r}.")
         if count is None or count < 1:
@@ -59,6 +76,7 @@ class Jobs:
         return jobs
 
     def script(self) -> str:
+        """The script of one job, with placeholders for the scheduler's address and the worker's name."""
         keywords = {key: each for key, each in self.keywords.items() if key != "scheduler_options"}
         logs = keywords.get("log_directory")
         # dask-jobqueue would create the folder, but a check writes nothing.
@@ -70,11 +88,13 @@ class Jobs:
         return re.sub(f"(?m)^(#\\w+ -[eo] ){os.devnull}", lambda match: f"{match[1]}{logs}", script)
 
     def absent_commands(self) -> list[str]:
+        """Those of the commands that submit and cancel jobs which are not on the PATH."""
         commands = self.cluster_class.job_cls.submit_command, self.cluster_class.job_cls.cancel_command
         return [each for each in commands if not shutil.which(shlex.split(each)[0])]
 
     @contextmanager
     def running(self) -> Iterator[Any]:
+        """Submit the jobs, give a client once a worker has joined, and cancel them after the block."""
         from distributed import Client, Status
 
         if absent := self.absent_commands():

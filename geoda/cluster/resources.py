@@ -14,10 +14,10 @@ from uuid import uuid4
 
 import dask
 
-from geoda.cluster.jobs import Jobs
-from geoda.cluster.workers import LOOPBACK, SMALLEST_WORKER_BYTES, WORKER_SETTINGS, size_in_bytes, task_label
-from geoda.engine.limits import machine_memory, readable_size
-from geoda.engine.tiles import chunk_budget
+from geoda._compat.dask import machine_memory
+from geoda.cluster.jobs import LOOPBACK, SMALLEST_WORKER_BYTES, WORKER_SETTINGS, Jobs, size_in_bytes
+from geoda.engine.limits import readable_size
+from geoda.engine.tiles import tile_budget
 from geoda.errors import GeodaError, InputError
 
 _CONNECT_SECONDS = 5
@@ -48,6 +48,7 @@ class Resources:
         jobs: int | None = None,
         job: Mapping[str, Any] | None = None,
     ) -> "Resources":
+        """The resources that these settings describe, if they are valid and go together."""
         budget = None if chunk_size is None else size_in_bytes("chunk_size", chunk_size)
         if jobqueue is not None:
             if (workers, memory_limit, scheduler) != (None, None, None):
@@ -109,8 +110,8 @@ class Resources:
                 raise GeodaError(
                     f"{error.allowed_failures + 1} workers in turn died on one task, most likely for lack "
                     "of memory. Give each worker more (memory_limit= on a local cluster), or lower "
-                    f"chunk_size= from {readable_size(chunk_budget())}. The task was "
-                    f"{task_label(error.task)}.{walltime}"
+                    f"chunk_size= from {readable_size(tile_budget())}. The task was "
+                    f"{_task_label(error.task)}.{walltime}"
                     + "".join(f" {note}" for note in getattr(error, "__notes__", ()))
                 ) from error
 
@@ -139,6 +140,15 @@ class Resources:
             Client(cluster) as client,
         ):
             yield client
+
+
+def task_key(label: str) -> str:
+    """A key that dask has not seen, so that the task runs, and by which a failure can be named."""
+    return f"{label}-{uuid4().hex}"
+
+
+def _task_label(key: object) -> str:
+    return re.sub(r"-[0-9a-f]{32}$", "", str(key[0] if isinstance(key, tuple) else key))
 
 
 @contextmanager

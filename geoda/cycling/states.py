@@ -10,8 +10,7 @@ import xarray as xr
 
 from geoda._version import FORMAT_VERSION
 from geoda.errors import GeodaError, InputError
-from geoda.io.format_version import require_known_version
-from geoda.io.netcdf_files import load_netcdf
+from geoda.io.netcdf_files import load_netcdf, require_known_version
 from geoda.state.annotations import annotate
 from geoda.state.catalogue import PREFIX
 from geoda.state.layout import describe

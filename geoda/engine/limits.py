@@ -12,8 +12,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoda.engine.regions import chord, tile_places, within_reach
-from geoda.engine.tiles import Tiling, active_client, chunk_budget, column_bytes
+from geoda._compat.dask import machine_memory
+from geoda.engine.tiles import (
+    Tiling,
+    active_client,
+    chord,
+    column_bytes,
+    tile_budget,
+    tile_places,
+    within_reach,
+)
 from geoda.errors import InputError
 from geoda.kernels.sphere import unit_vectors
 from geoda.state.model import HorizontalGrid
@@ -48,14 +56,8 @@ class Memory:
         return f"{'the largest worker' if self._client else 'this machine'} has {readable_size(self.size)}"
 
 
-def machine_memory() -> int:
-    """Bytes, within any limit set on this process or its container."""
-    from distributed.system import MEMORY_LIMIT
-
-    return MEMORY_LIMIT
-
-
 def readable_size(size: float) -> str:
+    """A number of bytes as text for a message, such as "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -88,10 +90,10 @@ def require_fit(
         _require_state(members, state, columns, memory)
         if reach_km is not None and observations > memory.size:
             _require_observations(grid, tiling, members, places, reach_km, memory)
-    if column > chunk_budget():
+    if column > tile_budget():
         raise InputError(
             f"One column of all {members:,} members and variables takes {readable_size(column)}, over "
-            f"the chunk budget of {readable_size(chunk_budget())}, and a column cannot be split. Raise "
+            f"the chunk budget of {readable_size(tile_budget())}, and a column cannot be split. Raise "
             "the dask setting geoda.chunk-size, update fewer with variables=, or select fewer times."
         )
 
@@ -130,7 +132,7 @@ def _require_state(members: int, per_column: int, columns: int, memory: Memory) 
     if per_column * columns > memory.size:
         raise InputError(
             f"A chunk of {columns:,} columns needs {readable_size(per_column * columns)}, and {memory}. "
-            f"Lower the dask setting geoda.chunk-size from {readable_size(chunk_budget())} to about "
+            f"Lower the dask setting geoda.chunk-size from {readable_size(tile_budget())} to about "
             f"{readable_size(max(memory.size / 16, per_column))}, or provide more memory."
         )
 
@@ -165,5 +167,5 @@ def _require_observations(
     per_solve = most_near([np.array([point, point]) for point in points[:_PROBES]])
     if per_solve > most:
         raise refusal(f"A local solve within {km:g} km would take about", per_solve, "Shorten cutoff=")
-    remedy = f"Lower the dask setting geoda.chunk-size from {readable_size(chunk_budget())}, shorten cutoff="
+    remedy = f"Lower the dask setting geoda.chunk-size from {readable_size(tile_budget())}, shorten cutoff="
     raise refusal("One chunk is within reach of about", per_task, remedy)

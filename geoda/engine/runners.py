@@ -19,11 +19,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
-from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from geoda.engine.sweeps import SWEEP
-from geoda.engine.tile_reads import tile_reads
+from geoda._compat.dask import CPU_COUNT, loads_data, task
+from geoda.engine.streaming import SWEEP
+from geoda.engine.tile_reads import chunk_keys, tile_reads
 from geoda.engine.tiles import Tiling, fits_one_tile
 from geoda.errors import GeodaError
 
@@ -56,6 +56,7 @@ class Runner(ABC):
         """`function(*arguments)` for each call. Trivial calls are not worth a thread."""
 
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of a step that is a single call."""
         return self.map(name, function, [arguments])[0]
 
     def pick(self, name: str, results: Sequence[Any], index: int) -> list[Any]:
@@ -108,6 +109,7 @@ class Runner(ABC):
 
 
 def runner_for(variables: Iterable[xr.Variable]) -> Runner:
+    """A runner that builds a graph if any of the variables is lazy, and otherwise one that runs at once."""
     return GraphRunner() if any(variable.chunks is not None for variable in variables) else ThreadRunner()
 
 
@@ -173,7 +175,7 @@ class GraphRunner(Runner):
         calls = list(calls)
         step = _unique(name, SWEEP) if _loads(calls) else _unique(name)
         tasks = [
-            Task((step, number), function, *map(_as_argument, arguments), _data_producer=_loads(arguments))
+            task((step, number), function, *map(_as_argument, arguments), loads=_loads(arguments))
             for number, arguments in enumerate(calls)
         ]
         return self._add_step(step, tasks)
@@ -235,6 +237,10 @@ class GraphRunner(Runner):
             arrays.append(self.array(name, getitem, picks, sizes, dtype))
         return arrays, self.pick(f"{name}_returned", tiles, len(outputs))
 
+    def chunks_of(self, array: da.Array) -> list[Any]:
+        """The chunks, in C order, of an array that this runner made, as arguments for a later step."""
+        return [TaskRef(key) for key in chunk_keys(array)]
+
     def array(
         self,
         name: str,
@@ -278,7 +284,7 @@ class GraphRunner(Runner):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For LAPACK inside a task, since dask owns the cores and the bits depend on the number of threads.
+    """Limit LAPACK to one thread, since dask owns the cores and the bits depend on the number of threads.
 
     Tasks take turns: OpenBLAS has one limit for the process, and the first to finish would lift it.
     """
@@ -315,7 +321,7 @@ def _loads(argument: Any) -> bool:
     """Does it read a tile? A cluster queues such tasks, and starts one only when earlier work is done."""
     if isinstance(argument, list | tuple):
         return any(map(_loads, argument))
-    return isinstance(argument, Task) and argument.data_producer
+    return loads_data(argument)
 
 
 def _as_argument(value: Any) -> Any:

@@ -2,12 +2,15 @@
 
 Only the calling process ever writes. Workers hold no output file, so one that dies costs a rerun of
 its tasks and nothing else, and they need not see the output folder.
+
+The tiles of a pass are taken in their order, as a *sweep*. A tile's border profiles stay in memory until all
+its neighbours are done. In a sweep that is one row of tiles; in dask's own order, it is most of them.
 """
 
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from math import prod
@@ -18,14 +21,15 @@ import dask
 import dask.array as da
 import dask.multiprocessing
 import numpy as np
-from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler
-from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
-from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
 
-from geoda.engine.sweeps import in_sweep_order, sweep_priority
+from geoda._compat.dask import CPU_COUNT, active_scheduler, is_still_wanted
+from geoda.engine.tile_reads import chunk_keys, chunk_slices
+from geoda.engine.tiles import active_client
 
+# Begins the name of a step whose tasks, keyed (name, number), each load a tile or its observations.
+SWEEP = "geoda_sweep_"
 # What one round trip fetches, and so about what this process holds.
 _BATCH_BYTES = 2**27
 # Smaller chunks may wait on a worker without holding it up.
@@ -33,10 +37,14 @@ _HELD_BYTES = 2**20
 _LONGEST_HOLD_SECONDS = 10
 
 Region = tuple[slice, ...]
+"""Where a chunk lies in its array."""
 Progress = Callable[[int, int], None]
+"""Is told how many chunks have been stored, and of how many."""
 
 
 class Stream(NamedTuple):
+    """A lazy array, and the function that stores each of its chunks in its place."""
+
     array: da.Array
     store: Callable[[Region, np.ndarray], None]
 
@@ -49,15 +57,13 @@ def run_streams(streams: Sequence[Stream], *, progress: Progress | None = None) 
     streams = [stream for stream in streams if stream.array.size]
     if not streams:
         return
-    scheduler = get_scheduler(collections=[stream.array for stream in streams])
     gate = _Gate(sum(stream.array.npartitions for stream in streams), progress)
-    client = getattr(scheduler, "__self__", None)
     try:
-        if hasattr(client, "futures"):
+        if (client := active_client()) is not None:
             _run_on_cluster(client, streams, gate)
         else:
             # A pool of processes could not reach this process's files.
-            _run_here("threads" if scheduler is dask.multiprocessing.get else None, streams, gate)
+            _run_here("threads" if active_scheduler() is dask.multiprocessing.get else None, streams, gate)
     finally:
         gate.close()
 
@@ -84,7 +90,7 @@ class _Gate:
 
 
 def _chunks(array: da.Array) -> Iterator[tuple[Any, Region]]:
-    return zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+    return zip(chunk_keys(array), chunk_slices(array.chunks), strict=True)
 
 
 def _store_chunk(gate: _Gate, stream: Stream, region: Region, chunk: np.ndarray) -> np.ndarray:
@@ -103,7 +109,9 @@ def _run_here(scheduler: str | None, streams: Sequence[Stream], gate: _Gate) -> 
     layer: dict[Any, Any] = {(name, index): task for index, task in enumerate(tasks)}
     arrays: list[Any] = [stream.array for stream in streams]
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    graph = in_sweep_order(HighLevelGraph.from_collections(name, layer, arrays).cull(set(layer)), 2 * threads)
+    graph = _in_sweep_order(
+        HighLevelGraph.from_collections(name, layer, arrays).cull(set(layer)), 2 * threads
+    )
     da.Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, bool)).compute(scheduler=scheduler)
 
 
@@ -114,7 +122,7 @@ def _run_on_cluster(client: Any, streams: Sequence[Stream], gate: _Gate) -> None
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
         # Optimising would rename the tasks that have a priority.
         arrays = [stream.array for stream in streams]
-        persisted = client.persist(arrays, optimize_graph=False, priority=sweep_priority)
+        persisted = client.persist(arrays, optimize_graph=False, priority=_sweep_priority)
     places, sizes = defaultdict(list), {}
     for stream, array in zip(streams, persisted, strict=True):
         for key, region in _chunks(array):
@@ -188,15 +196,40 @@ def _hold(_: np.ndarray) -> None:
     The client says so by cancelling the task, which also happens if it fails or disappears. The time limit
     keeps a client that has stalled from blocking a shared cluster.
     """
-    from distributed import get_worker
-    from distributed.core import Status
+    from distributed import Status, get_worker
 
-    worker = get_worker()
-    task, deadline = (
-        worker.state.tasks.get(worker.get_current_task()),
-        time.monotonic() + _LONGEST_HOLD_SECONDS,
-    )
-    while task is not None and task.state == "executing" and time.monotonic() < deadline:
+    worker, deadline = get_worker(), time.monotonic() + _LONGEST_HOLD_SECONDS
+    while is_still_wanted(worker) and time.monotonic() < deadline:
         if worker.status in (Status.closing, Status.closed):  # It hears of no more cancellations.
             return
         time.sleep(0.005)
+
+
+def _in_sweep(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 2 and str(key[0]).startswith(SWEEP)
+
+
+def _sweep_priority(key: Any) -> int:
+    """A task's priority on a cluster: finish what has been loaded, then load the earliest tile."""
+    return -1 - key[1] if _in_sweep(key) else 0
+
+
+def _in_sweep_order(graph: Mapping[Any, Any], window: int) -> dict[Any, Any]:
+    """The graph for schedulers without priorities: a tile waits for all `window` or more places before."""
+    ordered, steps = dict(graph), defaultdict(list)
+    for key, node in ordered.items():
+        if _in_sweep(key) and isinstance(node, Task):
+            steps[key[0]].append(key)
+    for name, keys in steps.items():
+        done: list[TaskRef] = []
+        for place, key in enumerate(sorted(keys)):
+            if place >= window:
+                ordered[key] = Task(key, _first, ordered[key], done[place - window])
+            marker = f"done_{name}", place
+            ordered[marker] = Task(marker, _first, None, TaskRef(key), *done[-1:])
+            done.append(TaskRef(marker))
+    return ordered
+
+
+def _first(value: Any, *_: Any) -> Any:
+    return value

@@ -1,23 +1,31 @@
-"""Tiles: rectangles of whole columns with all their members, the unit of work and of memory."""
+"""How a grid is cut into tiles, and which observations each tile needs.
 
-from collections.abc import Hashable, Iterable
+A *tile* is a rectangle of whole columns with all their members, the unit of work and of memory. A *chunk* is
+a block of a dask array; tiles follow the chunks of their input where those fit, and are the chunks of the
+output. A *region* is the observations that belong to one tile. Tiles and regions are matched by boxes around
+their unit vectors, so no task takes more than the regions within its reach.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import ceil, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
-from dask.base import get_scheduler
-from dask.system import CPU_COUNT
+from dask.sizeof import sizeof
 from dask.utils import format_bytes, parse_bytes
 
+from geoda._compat.dask import CPU_COUNT, active_scheduler
 from geoda.errors import warn
+from geoda.kernels.sphere import EARTH_RADIUS_KM, unit_vectors
+from geoda.kernels.table import ObservationTable
 from geoda.state.layout import describe
 from geoda.state.model import HorizontalGrid
 
-DEFAULT_CHUNK_SIZE = "96 MiB"
+_DEFAULT_BUDGET = "96 MiB"
 # A thread holds two tiles and their analyses, beside the libraries and its share of the observations.
 _TILES_PER_THREAD = 16
 _LARGEST_TILE_BYTES = 256 * 2**20
@@ -30,6 +38,7 @@ _COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compressors")
 # Inflating again is worth a warning from this many times over, and from about a minute's work.
 _HARMLESS_INFLATIONS = 3
 _HARMLESS_INFLATED_BYTES = 2**33
+_FEW_PAIRS = 10_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,7 @@ class Tiling:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The rows and columns of the whole grid."""
         return self.y_edges[-1], self.x_edges[-1]
 
     def windows(self) -> list[tuple[slice, slice]]:
@@ -66,6 +76,7 @@ class Tiling:
         return [tuple(tile.get(str(dim), slice(None)) for dim in dims) for tile in by_dim]
 
     def chunks(self) -> dict[str, tuple[int, ...]]:
+        """The tiles' lengths along each dimension: the chunks of an array with one chunk to a tile."""
         return {dim: tuple(b - a for a, b in pairwise(edges)) for dim, edges in self._edges_by_dim().items()}
 
     def _edges_by_dim(self) -> dict[str, tuple[int, ...]]:
@@ -88,11 +99,11 @@ class Tiling:
 
 def active_client() -> Any:
     """The dask.distributed client that computations go to, or None."""
-    client = getattr(get_scheduler(), "__self__", None)
+    client = getattr(active_scheduler(), "__self__", None)
     return client if hasattr(client, "scheduler_info") else None
 
 
-def chunk_budget() -> int:
+def tile_budget() -> int:
     """The bytes of prior that one tile may hold, over all its variables."""
     if (chosen := dask.config.get("geoda.chunk-size", None)) is not None:
         return parse_bytes(chosen)
@@ -104,7 +115,7 @@ def chunk_budget() -> int:
 
 def budget_within(thread_bytes: int) -> int:
     """The budget for a thread with so much memory; zero stands for unknown."""
-    return min(thread_bytes // _TILES_PER_THREAD, _LARGEST_TILE_BYTES) or parse_bytes(DEFAULT_CHUNK_SIZE)
+    return min(thread_bytes // _TILES_PER_THREAD, _LARGEST_TILE_BYTES) or parse_bytes(_DEFAULT_BUDGET)
 
 
 def column_chunks(state: xr.Dataset) -> dict[Hashable, int | tuple[int, ...]]:
@@ -113,7 +124,7 @@ def column_chunks(state: xr.Dataset) -> dict[Hashable, int | tuple[int, ...]]:
     fields = describe(state).fields.values()
     for grid in {id(field.horizontal): field.horizontal for field in fields}.values():
         variables = [state.variables[field.name] for field in fields if field.horizontal is grid]
-        for dim, sizes in _by_budget(grid, variables, chunk_budget(), CPU_COUNT).chunks().items():
+        for dim, sizes in _by_budget(grid, variables, tile_budget(), CPU_COUNT).chunks().items():
             # Staggered grids share a dimension; the finer cut keeps both within the budget.
             earlier = chunks[dim]
             if isinstance(earlier, int) or len(sizes) > len(earlier):
@@ -143,7 +154,7 @@ def _warn_if_inflated_often(grid: HorizontalGrid, variables: list[xr.Variable], 
             f"{format_bytes(int(size))} about {inflated / size:.0f} times over. To save that time, copy them "
             f"uncompressed (`nccopy -d0 IN OUT`) or in chunks of a few rows (`nccopy -c {grid.dims[0]}/"
             f"{_FEWEST_ROWS} IN OUT`), or raise the dask setting geoda.chunk-size (--chunk-size) from "
-            f"{format_bytes(chunk_budget())}."
+            f"{format_bytes(tile_budget())}."
         )
 
 
@@ -158,22 +169,22 @@ def _times_read(edges: tuple[int, ...], step: int) -> float:
 def _following_chunks(grid: HorizontalGrid, variables: list[xr.Variable], threads: int) -> Tiling:
     chunked = [variable for variable in variables if variable.chunks is not None]
     if not chunked:
-        return _by_budget(grid, variables, chunk_budget(), threads)
+        return _by_budget(grid, variables, tile_budget(), threads)
     chunks = max(chunked, key=lambda variable: variable.size).chunksizes
     sizes = [chunks.get(dim, (size,)) for dim, size in zip(grid.dims[-2:], grid.face_shape, strict=False)]
     y_sizes, x_sizes = (*sizes, (1,), (1,))[:2]
     if len(y_sizes) == len(x_sizes) == 1 and prod(grid.face_shape) > _FEWEST_COLUMNS:
-        return _by_budget(grid, variables, chunk_budget(), threads, read_whole=fits_one_tile(variables))
+        return _by_budget(grid, variables, tile_budget(), threads, read_whole=fits_one_tile(variables))
     # Cutting a chunk that fits would only make several tasks wait for, and hold, the same piece.
-    if max(y_sizes) * max(x_sizes) * column_bytes(grid, variables) <= 3 * chunk_budget():
+    if max(y_sizes) * max(x_sizes) * column_bytes(grid, variables) <= 3 * tile_budget():
         return Tiling.of(grid, _edges(y_sizes, max(y_sizes)), _edges(x_sizes, max(x_sizes)))
-    rows, columns = _tile_shape(max(y_sizes), max(x_sizes), chunk_budget() // column_bytes(grid, variables))
+    rows, columns = _tile_shape(max(y_sizes), max(x_sizes), tile_budget() // column_bytes(grid, variables))
     return Tiling.of(grid, _edges(y_sizes, rows), _edges(x_sizes, columns))
 
 
 def fits_one_tile(variables: Iterable[xr.Variable]) -> bool:
-    """Such variables are read once, and tiles are cut from them in memory."""
-    return sum(variable.nbytes for variable in variables) <= chunk_budget()
+    """Whether the variables are within one tile's budget. If so, they are read once and cut in memory."""
+    return sum(variable.nbytes for variable in variables) <= tile_budget()
 
 
 def _by_budget(
@@ -204,7 +215,7 @@ def _compressed_shape(grid: HorizontalGrid, variables: list[xr.Variable]) -> tup
 
 
 def _stored_blocks(shape: tuple[int, int], stored: tuple[int, int], most_columns: int) -> list[list[int]]:
-    """The rows and columns of blocks that no tile should straddle: each is whole compressed chunks."""
+    """The rows and columns of blocks that no tile should straddle: each is whole compressed pieces."""
     (ny, nx), (rows, columns) = shape, stored
     rows *= min(ceil(_FEWEST_ROWS / rows), max(most_columns // (rows * columns), 1))
     columns = min(nx, columns * max(most_columns // (rows * columns), 1))
@@ -216,6 +227,7 @@ def _stored_blocks(shape: tuple[int, int], stored: tuple[int, int], most_columns
 
 
 def column_bytes(grid: HorizontalGrid, variables: list[xr.Variable]) -> int:
+    """The bytes of one column of the grid, over all the variables, members, levels and times."""
     per_variable = (
         variable.dtype.itemsize * prod(size for dim, size in variable.sizes.items() if dim not in grid.dims)
         for variable in variables
@@ -230,10 +242,84 @@ def _tile_shape(ny: int, nx: int, most_columns: int) -> tuple[int, int]:
 
 
 def _edges(sizes: Iterable[int], longest: int) -> tuple[int, ...]:
-    """Edges that cut each size into equal parts of at most `longest`, and a rest, as files are chunked."""
+    """Edges that cut each size into equal parts of at most `longest`, and a rest, as dask cuts chunks."""
     edges = [0]
     for size in sizes:
         if size:
             start, step = edges[-1], ceil(size / ceil(size / longest))
             edges += [*range(start + step, start + size, step), start + size]
     return tuple(edges)
+
+
+@sizeof.register(ObservationTable)
+def _table_bytes(table: ObservationTable) -> int:
+    """Workers spill, and are given tasks, by the sizes they know of."""
+    return table.nbytes
+
+
+class TilePlace(NamedTuple):
+    """Where a tile is: the latitude and longitude (y, x) of its columns, and their `bounding_box`."""
+
+    latitude: np.ndarray
+    longitude: np.ndarray
+    box: np.ndarray
+
+
+def tile_places(grid: HorizontalGrid, tiling: Tiling) -> list[TilePlace]:
+    """Where each of the tiles is, in their order."""
+    latitude, longitude = grid.centres()
+    places = ((latitude[window], longitude[window]) for window in tiling.windows())
+    return [TilePlace(*place, bounding_box(*place)) for place in places]
+
+
+def bounding_box(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """The lowest and highest corner (2, 3) around the unit vectors of positions in degrees.
+
+    Without any position the box is inside out, and near nothing.
+    """
+    points = unit_vectors(latitude, longitude).reshape(-1, 3).T.copy()
+    return np.array([np.fmin.reduce(points, 1, initial=9.0), np.fmax.reduce(points, 1, initial=-9.0)])
+
+
+def within_reach(box: np.ndarray, lows: np.ndarray, highs: np.ndarray, cutoff_km: float) -> np.ndarray:
+    """Which of the other boxes may hold a point within the cutoff of this one."""
+    gaps = np.maximum(np.maximum(lows - box[1], box[0] - highs), 0)
+    return np.einsum("ij,ij->i", gaps, gaps) <= chord(cutoff_km) ** 2
+
+
+def chord(cutoff_km: float) -> float:
+    """The straight line between unit vectors that are so far apart, with a margin for rounding."""
+    return 2 * np.sin(min(cutoff_km / EARTH_RADIUS_KM, np.pi) / 2) + 1e-6
+
+
+def regions_near(tiles: np.ndarray, regions: np.ndarray, cutoff_km: float) -> list[np.ndarray]:
+    """For each tile's box, the regions' boxes within reach, without trying every pair."""
+    if len(tiles) * len(regions) <= _FEW_PAIRS:
+        candidates = [np.arange(len(regions))] * len(tiles)
+    else:
+        from scipy.spatial import KDTree
+
+        def radii(boxes: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(np.maximum(boxes[:, 1] - boxes[:, 0], 0), axis=1) / 2
+
+        reach = radii(tiles) + radii(regions).max() + chord(cutoff_km)
+        found = KDTree(regions.mean(axis=1)).query_ball_point(tiles.mean(axis=1), reach, return_sorted=True)
+        candidates = [np.array(each, int) for each in found]
+    return [
+        some[within_reach(box, regions[some, 0], regions[some, 1], cutoff_km)]
+        for box, some in zip(tiles, candidates, strict=True)
+    ]
+
+
+def table_near(
+    box: np.ndarray, regions: Sequence[ObservationTable], cutoff_km: float, members: int
+) -> ObservationTable:
+    """One table of those observations in the regions that may be within the cutoff of the box."""
+    if len(regions) == 1:
+        return regions[0]
+    near = []
+    for table in regions:
+        points = unit_vectors(table.latitude, table.longitude)
+        close = within_reach(box, points, points, cutoff_km)
+        near.append(table if close.all() else table.take(close))
+    return ObservationTable.concatenate(near, members)

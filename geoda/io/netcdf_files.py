@@ -1,16 +1,19 @@
-"""Opens a NetCDF file so that neither another thread nor damage to the file can end the process."""
+"""Opening NetCDF files so that no other thread, damage or later format can end or mislead the process."""
 
 import mmap
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 from xarray.backends import NetCDF4DataStore
-from xarray.backends.file_manager import FILE_CACHE
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from geoda._compat.xarray import NETCDF_LOCK, may_be_open_in_xarray, never_close
+from geoda._version import FORMAT_VERSION
+from geoda.errors import InputError
 
 
 @contextmanager
@@ -19,7 +22,7 @@ def locked_netcdf(path: Path, mode: str = "r", **options: Any) -> Iterator[netCD
 
     The lock is xarray's and is not reentrant, so the block must open no other file and compute nothing lazy.
     """
-    with NETCDF4_PYTHON_LOCK, _opened(path, mode, **options) as file:
+    with NETCDF_LOCK, _opened(path, mode, **options) as file:
         yield file
 
 
@@ -33,7 +36,7 @@ def load_netcdf(path: Path, **decoding: Any) -> xr.Dataset:
 
 
 def _opened(path: Path, mode: str, **options: Any) -> netCDF4.Dataset:
-    if mode == "r" and not options and _is_open_in_xarray(path):
+    if mode == "r" and not options and may_be_open_in_xarray(path):
         # HDF5 shares a file among its handles, and crashes on text once a second one has been closed.
         with open(path, "rb") as stored:
             options = {"memory": mmap.mmap(stored.fileno(), 0, access=mmap.ACCESS_READ)}
@@ -43,16 +46,16 @@ def _opened(path: Path, mode: str, **options: Any) -> netCDF4.Dataset:
         kind.__init__(file, path, mode, **options)
     except Exception:
         # netCDF-C crashes on closing a file whose attributes it failed to read, and the garbage collector
-        # would close it. So it is marked as closed, at the cost of one file descriptor.
-        kind._isopen.__set__(file, 0)
+        # would close it.
+        never_close(file)
         raise
     return file
 
 
-def _is_open_in_xarray(path: Path) -> bool:
-    for file in map(FILE_CACHE.get, FILE_CACHE):
-        if isinstance(file, netCDF4.Dataset) and file.isopen() and file.disk_format == "HDF5":
-            with suppress(OSError):
-                if Path(file.filepath()).samefile(path):
-                    return True
-    return False
+def require_known_version(attrs: Mapping[Any, Any], path: object) -> None:
+    """Refuse a file or store, by its global attributes, that a later geoda wrote. Others' have no version."""
+    found = attrs.get("geoda_format_version", FORMAT_VERSION)
+    if not any(np.array_equal(found, known) for known in range(1, FORMAT_VERSION + 1)):
+        raise InputError(
+            f"{path} has format version {found}, and this geoda reads up to {FORMAT_VERSION}. Upgrade geoda."
+        )

@@ -1,17 +1,21 @@
-"""Make a group of files or Zarr stores appear together and whole, or not at all."""
+"""Output never replaces an input, and a group of files or Zarr stores appears whole or not at all."""
 
 import errno
 import hashlib
+import io
 import os
+import pickle
 import re
 import shutil
 import socket
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 import psutil
+import xarray as xr
 
 from geoda.errors import GeodaError, InputError
 from geoda.io.paths import file_kind
@@ -19,6 +23,47 @@ from geoda.io.paths import file_kind
 _HIDDEN = re.compile(
     r"\..*\.(?P<host>[0-9a-f]{8})-(?P<pid>[0-9]{1,9})-[0-9a-f]{8}\.(?P<kind>partial|previous)", re.DOTALL
 )
+
+
+def source_files(dataset: xr.Dataset) -> list[str]:
+    """The files and Zarr stores that a Dataset is known to come from, which no output may replace."""
+    encodings = [dataset.encoding, *(variable.encoding for variable in dataset.variables.values())]
+    found = [
+        *dataset.encoding.get("sources", ()),
+        *(each["source"] for each in encodings if "source" in each),
+    ]
+    # Combining files keeps only the first one's encoding, but a lazy array still reads from them all.
+    graph: Any = dataset.__dask_graph__()
+    for name, layer in getattr(graph, "layers", {}).items():
+        if not graph.dependencies[name]:
+            found += _PathFinder.paths_in(layer)
+    return [str(path) for path in found]
+
+
+class _PathFinder(pickle.Pickler):
+    """Finds the paths in what dask would send to a worker, whatever xarray calls the parts that hold them."""
+
+    _LIBRARIES = ("dask", "xarray", "zarr")
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.paths: list[str | Path] = []
+
+    @classmethod
+    def paths_in(cls, layer: object) -> list[str | Path]:
+        finder = cls()
+        with suppress(Exception):  # What cannot be pickled can still be computed on threads.
+            finder.dump(layer)
+        return finder.paths
+
+    def persistent_id(self, part: Any) -> int | None:
+        """None to look inside the part; anything else passes over it."""
+        kind = type(part)
+        if kind in (tuple, list, dict) or str(kind.__module__).partition(".")[0] in self._LIBRARIES:
+            return None
+        if isinstance(part, Path) or (kind is str and os.path.isabs(part) and os.path.isfile(part)):
+            self.paths.append(part)
+        return 0
 
 
 def require_writable(
@@ -165,7 +210,7 @@ def _publish(drafts: Sequence[Path], targets: Sequence[Path]) -> None:
 
 
 def flush(path: Path) -> None:
-    """So that a power cut cannot leave a committed name on unwritten data."""
+    """Force a file or folder to disk, so that a power cut cannot leave its name on unwritten data."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

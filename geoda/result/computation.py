@@ -14,7 +14,7 @@ from geoda.engine.streaming import Progress, Stream, run_streams
 from geoda.io.paths import PathLike
 from geoda.io.restarts.copies import Restarts, restart_files
 from geoda.io.restarts.templates import Templates
-from geoda.io.sources import source_files
+from geoda.io.staging import source_files
 from geoda.io.writers.output import writable_paths, write_result
 from geoda.stages.feedback import Analysed, FeedbackColumns, with_members
 from geoda.stages.notices import warn_of

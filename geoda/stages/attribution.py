@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from geoda.engine.regions import TilePlace, table_near
+from geoda.engine.tiles import TilePlace, table_near
 from geoda.kernels.domain import Block, Domain
 from geoda.kernels.influence import attribute
 from geoda.kernels.table import ObservationTable

@@ -10,8 +10,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.core import flatten
-from dask.task_spec import TaskRef
 
 from geoda import directions
 from geoda.engine.runners import GraphRunner
@@ -173,8 +171,8 @@ def _warning_parts(
     for (name, kind), variable in updated.parts.items():
         grid, lazy = tiled.problem.layout.fields[name].horizontal, variable.data
         tallies = [updated.tallies[grid][tile] for tile in tiled.tilings[grid].chunk_order(variable.dims)]
-        by_chunk = zip(flatten(lazy.__dask_keys__()), tallies, strict=True)
-        calls = [[TaskRef(key), name, tally, *shared] for key, tally in by_chunk]
+        by_chunk = zip(runner.chunks_of(lazy), tallies, strict=True)
+        calls = [[chunk, name, tally, *shared] for chunk, tally in by_chunk]
         calls[-1].append(of_screening)
         checked: Any = runner.array("analysis", _after_warnings, calls, lazy.chunks, variable.dtype)
         parts[name, kind] = variable.copy(data=checked)

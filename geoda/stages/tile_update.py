@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geoda.engine.regions import TilePlace, table_near
+from geoda.engine.tiles import TilePlace, table_near
 from geoda.kernels.domain import Block, Domain, Moments, update
 from geoda.kernels.ensemble_checks import Survey
 from geoda.kernels.influence import information_maps, revise_factors

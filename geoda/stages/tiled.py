@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geoda.engine.limits import Memory, require_fit
-from geoda.engine.regions import TilePlace, bounding_box, regions_near, tile_places
 from geoda.engine.runners import GraphRunner, Runner, runner_for
-from geoda.engine.tiles import Tiling, choose_tiling
+from geoda.engine.tiles import TilePlace, Tiling, bounding_box, choose_tiling, regions_near, tile_places
 from geoda.methods.transforms import transform_of
 from geoda.methods.variables import TileVariable
 from geoda.operators.heights import HeightScale

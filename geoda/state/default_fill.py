@@ -4,14 +4,15 @@ Only bytes have none: the NetCDF Users Guide counts all their 256 values as vali
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
+
+from geoda._compat.xarray import is_in_memory, lazy_values
 
 FLOAT_FILL = float(netCDF4.default_fillvals["f8"])  # the same number in single precision
 # Of either sign, these bounds also take in -9.999e36, by which CMAQ marks what is missing without saying so.
@@ -72,15 +73,15 @@ def mask_default_fill(state: xr.Dataset) -> xr.Dataset:
             continue
         encoding = variable.encoding
         fill = decoded_fill(encoding)
-        if variable._in_memory:
+        if is_in_memory(variable):
             variable.data = without_fill(variable.values, fill)
         elif _DONE in encoding or "dtype" not in encoding:  # without a stored type it is from no file
             continue
-        elif isinstance(data := variable._data, da.Array):
-            variable.data = data.map_blocks(without_fill, fill, meta=data._meta)
+        elif variable.chunks is not None and isinstance(data := variable.data, da.Array):
+            variable.data = data.map_blocks(without_fill, fill, meta=np.empty((0,) * data.ndim, data.dtype))
         else:
-            lazy: Any = indexing.LazilyIndexedArray(_Masked(variable.copy(deep=False), fill))
-            variable._data = lazy
+            read = partial(_read_without_fill, variable.copy(deep=False), fill)
+            variable.data = lazy_values(read, variable.shape, variable.dtype, takes_arrays=True)
             encoding[_DONE] = True
         stored = np.dtype(encoding.get("dtype", float))
         if stored.kind in "iu" and fill != FLOAT_FILL and "missing_value" not in encoding:
@@ -88,13 +89,5 @@ def mask_default_fill(state: xr.Dataset) -> xr.Dataset:
     return masked
 
 
-class _Masked(BackendArray):
-    def __init__(self, source: xr.Variable, fill: float) -> None:
-        self.source, self.fill = source, fill
-        self.shape, self.dtype = source.shape, source.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        return without_fill(self.source[key].values, self.fill)
+def _read_without_fill(source: xr.Variable, fill: float, key: tuple[Any, ...]) -> np.ndarray:
+    return without_fill(source[key].values, fill)

@@ -16,8 +16,7 @@ from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import geoda
 from geoda.engine import streaming, tile_reads, tiles
-from geoda.engine.regions import bounding_box, regions_near, within_reach
-from geoda.engine.tiles import chunk_budget
+from geoda.engine.tiles import bounding_box, regions_near, tile_budget, within_reach
 from geoda.io.states import state_files
 from geoda.stages.tile_update import TileUpdate
 from tests import cases
@@ -196,9 +195,9 @@ def test_values_copied_from_the_file_are_those_that_the_library_reads(
 
 def test_the_budget_follows_the_workers_unless_it_is_set():
     with Client(threads_per_worker=2, memory_limit="3.2 GB", **ONE_WORKER):
-        assert chunk_budget() == 100e6
+        assert tile_budget() == 100e6
         with dask.config.set({"geoda.chunk-size": "5 MB"}):
-            assert chunk_budget() == 5e6
+            assert tile_budget() == 5e6
 
 
 def test_workers_wait_for_a_slow_writer(monkeypatch):

@@ -25,7 +25,7 @@ from geoda.cycling.states import TIME
 from geoda.cycling.windows import Window, has_dates, has_year, instants, iso, located
 from geoda.errors import InputError, MissingFileError, warn
 from geoda.io.paths import expand_paths
-from geoda.io.sources import source_files
+from geoda.io.staging import source_files
 from geoda.io.states.ensembles import open_state
 from geoda.state.annotations import annotate, as_dataset
 from geoda.state.layout import describe

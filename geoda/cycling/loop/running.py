@@ -16,6 +16,7 @@ from typing import Any
 
 import dask
 
+from geoda._compat.dask import worker_size
 from geoda.cluster import Resources, task_key
 from geoda.cycling.config import Source, read_config, under
 from geoda.cycling.inputs.priors import view_of
@@ -238,11 +239,11 @@ def _on_worker(plan: Plan, folder: RunFolder, window: Window, permit: Path, budg
     from distributed import get_worker
 
     worker = get_worker()
-    threads = worker.state.nthreads
+    threads, memory = worker_size(worker)
     settings = {
         "scheduler": "threads" if threads > 1 else "synchronous",
         "num_workers": threads,
-        "geoda.chunk-size": budget or budget_within((worker.memory_manager.memory_limit or 0) // threads),
+        "geoda.chunk-size": budget or budget_within(memory // threads),
     }
     # In a thread of its own, the analysis takes itself for a program and not for a task of the cluster.
     with _ONE_WINDOW_AT_A_TIME, dask.config.set(settings), ThreadPoolExecutor(1) as thread:

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.system import CPU_COUNT
 
+from geoda._compat.dask import CPU_COUNT
 from geoda.cycling import states, values
 from geoda.cycling.models.base import Leg
 from geoda.cycling.models.program import WANTED, Placeholders, Program

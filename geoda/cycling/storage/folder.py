@@ -23,7 +23,7 @@ from uuid import uuid4
 
 from geoda._version import FORMAT_VERSION, __version__
 from geoda.errors import GeodaError, InputError
-from geoda.io.format_version import require_known_version
+from geoda.io.netcdf_files import require_known_version
 from geoda.io.staging import flush
 
 INITIAL = "initial"  # The state before the first cycle, committed like one.

@@ -10,7 +10,6 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 import xarray as xr
-from xarray.conventions import decode_cf_variable
 
 from geoda.cycling import states
 from geoda.cycling.states import TIME
@@ -288,13 +287,13 @@ class _OverFiles:
             attrs |= {key: clock[key] for key in ("units", "calendar")}
         raw = xr.Variable([f"axis_{n}" for n in range(values.ndim)], values, attrs)
         kind = self.dtype.kind
-        return decode_cf_variable(
-            self.name,
-            raw,
+        return xr.decode_cf(
+            xr.Dataset({self.name: raw}),
+            decode_coords=False,
             decode_times=kind in "MmO",
             decode_timedelta=kind == "m",
-            stack_char_dim=kind == "S",
-        ).values
+            concat_characters=kind == "S" or values.dtype != "S1",
+        )[self.name].values
 
 
 # The records of the cycles as a table.

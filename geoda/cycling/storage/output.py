@@ -14,8 +14,8 @@ import cftime
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from geoda._compat.xarray import NETCDF_LOCK
 from geoda.cycling.schema import Output
 from geoda.cycling.states import TIME
 from geoda.cycling.storage.folder import RECORD, RunFolder, read_json, write_json, writing
@@ -87,7 +87,7 @@ def _contents(draft: Path) -> CycleRecord:
     Each variable is listed with a digest of its values, or with None if it has times.
     """
     with (
-        NETCDF4_PYTHON_LOCK,
+        NETCDF_LOCK,
         netCDF4.Dataset(draft / ANALYSIS) as analysis,
         netCDF4.Dataset(draft / DIAGNOSTICS) as diagnostics,
     ):

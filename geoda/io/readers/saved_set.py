@@ -4,8 +4,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.io.format_version import require_known_version
-from geoda.io.netcdf_files import load_netcdf
+from geoda.io.netcdf_files import load_netcdf, require_known_version
 from geoda.io.readers.base import Options, Reader, Source
 
 

@@ -17,9 +17,10 @@ from typing import IO, NamedTuple
 import netCDF4
 import numpy as np
 import xarray as xr
-from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.array.core import normalize_chunks
 
 from geoda.engine.streaming import Region, Stream, run_streams
+from geoda.engine.tile_reads import chunk_slices
 from geoda.errors import InputError, listing, warn
 from geoda.io.netcdf_files import locked_netcdf
 from geoda.io.packing import Packing
@@ -293,7 +294,7 @@ def _keep_in_step(draft: Path, copy: Copy) -> None:
                 f"{listing(names)} in the file, all of one shape."
             )
             continue
-        for region in slices_from_chunks(normalize_chunks("auto", shapes[dry], _SLAB_BYTES, np.dtype("f8"))):
+        for region in chunk_slices(normalize_chunks("auto", shapes[dry], _SLAB_BYTES, np.dtype("f8"))):
             before, after = (_values(path, names, region) for path in (copy.template, draft))
             old, new = (1 + ratio * each[-1] for each in (before, after))
             dry_changed, moist_changed = (np.abs(after[n] - before[n]) > 0 for n in (0, 1))

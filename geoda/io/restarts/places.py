@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.array.core import normalize_chunks, slices_from_chunks
+from dask.array.core import normalize_chunks
 
 from geoda.engine.streaming import Region
+from geoda.engine.tile_reads import chunk_slices
 from geoda.errors import InputError
 from geoda.io.restarts.faces import FACE_DIM
 from geoda.io.writers.spool import Values
@@ -50,7 +51,7 @@ class Placement:
         unit = stored_chunks or (*(1 for _ in shape[:-1]), *shape[-1:])
         chunks = normalize_chunks("auto", shape, _SLAB_BYTES, np.dtype("f8"), tuple(map(min, unit, shape)))
         order = (*(axis for axis in self.axes if axis is not None), *self.fixed)
-        for region in slices_from_chunks(chunks):
+        for region in chunk_slices(chunks):
             parts = [indices[part] for indices, part in zip(self.indices, region, strict=True)]
             covered = [np.flatnonzero(part >= 0) for part in parts]
             source: dict[Any, np.ndarray] = {axis: np.array([index]) for axis, index in self.fixed.items()}

@@ -9,7 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geoda.engine.tiles import chunk_budget, column_chunks
+from geoda._compat.xarray import is_in_memory
+from geoda.engine.tiles import column_chunks, tile_budget
 from geoda.errors import InputError
 from geoda.io.paths import NestedPaths, entries, expand_paths, is_list
 from geoda.io.restarts.faces import join_faces
@@ -209,7 +210,7 @@ def _assemble(contents: Contents, template: xr.Dataset, sizes: Mapping[Any, Any]
 def _chunked(name: Hashable, source: xr.Variable | Stack, sizes: Mapping[Any, Any]) -> xr.Variable:
     if isinstance(source, Stack):
         attrs, encoding, stack = source.pieces[0].attrs, common_encoding(source.pieces), source
-    elif source._in_memory or source.size == 0 or source.ndim == 0:
+    elif is_in_memory(source) or source.size == 0 or source.ndim == 0:
         return source
     else:
         attrs, encoding = source.attrs, source.encoding
@@ -236,5 +237,5 @@ def _chunk_sizes(draft: xr.Dataset, chunks: Chunks) -> dict[Any, Any]:
         # The grid is not known yet. Its rows are nearly always the last dimension but one.
         largest = max(draft.data_vars.values(), key=lambda variable: variable.size)
         if dims := [dim for dim in largest.dims if dim != describe(draft).member_dim][-2:]:
-            sizes[dims[0]] = max(1, draft.sizes[dims[0]] * chunk_budget() // max(draft.nbytes, 1))
+            sizes[dims[0]] = max(1, draft.sizes[dims[0]] * tile_budget() // max(draft.nbytes, 1))
     return dict([*sizes.items(), *(chunks or {}).items()])

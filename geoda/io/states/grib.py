@@ -1,6 +1,7 @@
 """Open a GRIB file through cfgrib as one Dataset."""
 
 import warnings
+from functools import partial
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from geoda._compat.xarray import lazy_values
 from geoda.errors import InputError, note
 
 _SCAN_KEYS = ("scanningMode", "Ni", "Nj", "projString")
@@ -77,9 +77,8 @@ def _in_rows(part: xr.Dataset) -> xr.Dataset:
         if own & _BY_COLUMNS or (own & _ALTERNATING and len(dims) == 1):
             note(f"The values of {name!r} are stored in scanning mode {own}, and were put into plain rows.")
             variable = part.variables[name]
-            source = _Rescanned(variable.copy(deep=False), own, (rows, columns), len(dims))
-            lazy: Any = indexing.LazilyIndexedArray(source)
-            variable._data = lazy
+            read = partial(_read_in_rows, variable.copy(deep=False), own, (rows, columns), len(dims))
+            variable.data = lazy_values(read, variable.shape, variable.dtype)
 
     latitude, longitude = part.latitude.values, part.longitude.values
     if "longitude" in dims:
@@ -110,28 +109,21 @@ def _mirrored(
     return latitude, longitude % 360
 
 
-class _Rescanned(BackendArray):
-    """A variable of cfgrib's whose last `rank` axes are put into plain rows as they are read."""
-
-    def __init__(self, source: xr.Variable, mode: int, grid: tuple[int, int], rank: int) -> None:
-        self.source, self.mode, self.grid, self.rank = source, mode, grid, rank
-        self.shape, self.dtype = source.shape, source.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        values = np.array(self.source[key[: -self.rank]].values)
-        lines = values.reshape(-1, *self.grid)
-        if self.mode & _ALTERNATING and self.rank == 2:  # cfgrib has turned what it took for rows
-            lines[:, 1::2] = lines[:, 1::2, ::-1]
-        if self.mode & _BY_COLUMNS:
-            lines = lines.reshape(-1, *self.grid[::-1])
-        if self.mode & _ALTERNATING:
-            lines[:, 1::2] = lines[:, 1::2, ::-1]
-        if self.mode & _BY_COLUMNS:
-            lines = lines.swapaxes(1, 2)
-        return lines.reshape(values.shape)[(..., *key[-self.rank :])]
+def _read_in_rows(
+    source: xr.Variable, mode: int, grid: tuple[int, int], rank: int, key: tuple[Any, ...]
+) -> np.ndarray:
+    """Part of a variable of cfgrib's, with its last `rank` axes put into the plain rows of `grid`."""
+    values = np.array(source[key[:-rank]].values)
+    lines = values.reshape(-1, *grid)
+    if mode & _ALTERNATING and rank == 2:  # cfgrib has turned what it took for rows
+        lines[:, 1::2] = lines[:, 1::2, ::-1]
+    if mode & _BY_COLUMNS:
+        lines = lines.reshape(-1, *grid[::-1])
+    if mode & _ALTERNATING:
+        lines[:, 1::2] = lines[:, 1::2, ::-1]
+    if mode & _BY_COLUMNS:
+        lines = lines.swapaxes(1, 2)
+    return lines.reshape(values.shape)[(..., *key[-rank:])]
 
 
 def _without_nominal_level(part: xr.Dataset) -> xr.Dataset:

@@ -5,6 +5,7 @@ variables it has, and only one thread may do so at a time. So the HDF5 library b
 """
 
 import ctypes
+import inspect
 import os
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -13,7 +14,8 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from geoda._compat.xarray import NETCDF_LOCK
 
 _ID = ctypes.c_int64
 _NO_ADDRESS = 2**64 - 1
@@ -46,11 +48,11 @@ def _library() -> ctypes.CDLL | None:
     try:
         if tuple(map(int, netCDF4.__hdf5libversion__.split(".")[:2])) < (1, 10):  # identifiers had 32 bits
             return None
-        library = ctypes.CDLL(netCDF4._netCDF4.__file__)  # type: ignore[attr-defined]
+        library = ctypes.CDLL(inspect.getfile(netCDF4.Dataset))
         for name, (result, *arguments) in _SIGNATURES.items():
             function = getattr(library, name)
             function.restype, function.argtypes = result, arguments
-    except (OSError, AttributeError, ValueError):
+    except (OSError, AttributeError, TypeError, ValueError):
         return None
     return library
 
@@ -91,7 +93,7 @@ def read_slab(
     start, step, count = (
         sizes(*row) for row in zip(*((s.start, s.step, len(s)) for s in spans), strict=True)
     )
-    with NETCDF4_PYTHON_LOCK, ExitStack() as stack:
+    with NETCDF_LOCK, ExitStack() as stack:
 
         def held(handle: int, close: Callable[[int], int]) -> int:
             if handle < 0:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
-from geoda.io.states.state_files import read_part
+from geoda._compat.xarray import lazy_values, reader_of
 
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
@@ -41,8 +39,8 @@ class Stack:
         return np.result_type(*{piece.dtype for piece in self.pieces})
 
     def as_variable(self) -> xr.Variable:
-        """Lazily indexed, so that it can be a piece of another stack."""
-        values = indexing.LazilyIndexedArray(_StackedValues(self))
+        """The stack as a lazily indexed variable, so that it can be a piece of another stack."""
+        values = lazy_values(self.__getitem__, self.shape, self.dtype, takes_arrays=True)
         return xr.Variable(self.dims, values, self.pieces[0].attrs, common_encoding(self.pieces))
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -77,17 +75,8 @@ class Stack:
             if self.member_dim in piece.dims:
                 selection = {self.member_dim: _compact(members[places] - starts[owner]), **others}
             # Loaded before it is transposed: a lazy transpose would index point by point.
-            values = read_part(piece, tuple(selection[dim] for dim in piece.dims))
+            values = _read_part(piece, tuple(selection[dim] for dim in piece.dims))
             by_member[_compact(places)] = values.transpose([piece.dims.index(dim) for dim in selection])
-
-
-class _StackedValues(BackendArray):
-    def __init__(self, stack: Stack) -> None:
-        self.stack, self.shape, self.dtype = stack, stack.shape, stack.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self.stack.__getitem__)
 
 
 def common_encoding(pieces: Sequence[xr.Variable]) -> dict:
@@ -96,6 +85,12 @@ def common_encoding(pieces: Sequence[xr.Variable]) -> dict:
     if any(str(piece.encoding.get(key)) != str(encoding.get(key)) for piece in pieces for key in _PACKING):
         return {key: value for key, value in encoding.items() if key not in _PACKING}
     return encoding
+
+
+def _read_part(variable: xr.Variable, key: tuple[slice | np.ndarray, ...]) -> np.ndarray:
+    """`variable[key].values`. Most fields bypass xarray's indexing, which is slower than the read."""
+    read = reader_of(variable) if all(isinstance(part, slice) for part in key) else None
+    return read(key) if read else variable[key].values
 
 
 def _is_integer(part: Any) -> bool:

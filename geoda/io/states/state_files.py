@@ -4,22 +4,22 @@ import mmap
 import os
 import warnings
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray, NetCDF4DataStore
-from xarray.core import indexing
+from xarray.backends import NetCDF4DataStore
 
+from geoda._compat.xarray import is_in_memory, lazy_values, reader_of
 from geoda.errors import InputError, listing, note
 from geoda.io.cf.dimensions import with_original_dimensions
-from geoda.io.format_version import require_known_version
-from geoda.io.netcdf_files import locked_netcdf
+from geoda.io.netcdf_files import locked_netcdf, require_known_version
 from geoda.io.paths import file_kind, reading, require_whole
 from geoda.io.states.grib import open_grib
 from geoda.io.states.hdf5_offsets import contiguous_extents, read_slab
-from geoda.io.states.zarr_reads import with_checked_reads
 from geoda.state.default_fill import FLOAT_FILL, mask_default_fill, without_fill
 from geoda.state.time_units import explicit_origin
 
@@ -50,8 +50,8 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-class _StoredVariable(BackendArray):
-    """The raw values of a NetCDF variable.
+class _StoredVariable:
+    """Reads the raw values of a NetCDF variable.
 
     The file is open only during a read, so neither a lock nor a chunk cache outlives a task.
     """
@@ -74,11 +74,7 @@ class _StoredVariable(BackendArray):
         self.offset = extent[0] if extent and extent[1] == like.nbytes else None
         self.stored_dtype = np.dtype(like.encoding.get("dtype", like.dtype))  # with the file's byte order
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        # netCDF reads lists of indices one by one; the slab around them is far quicker.
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
-
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def __call__(self, key: tuple[Any, ...]) -> np.ndarray:
         if self.kept is not None:
             return np.array(self.kept[key])
         with reading(self.path, self.name):
@@ -120,50 +116,27 @@ class _StoredVariable(BackendArray):
             return np.asarray(variable[key], dtype=self.dtype)
 
 
-class _MaskedVariable(BackendArray):
-    """Floats whose only decoding is to turn fill values into NaN."""
-
-    def __init__(self, stored: _StoredVariable, fill_values: list[Any]) -> None:
-        self.stored, self.fill_values = stored, fill_values
-        self.shape, self.dtype = stored.shape, stored.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self.read)
-
-    def read(self, key: tuple[Any, ...]) -> np.ndarray:
-        values = self.stored._read(key)
-        for fill_value in self.fill_values:
-            values = np.where(values == fill_value, self.dtype.type(np.nan), values)
-        return without_fill(values, FLOAT_FILL)
-
-
 def _with_direct_reads(state: xr.Dataset, raw: xr.Dataset) -> xr.Dataset:
+    """The state, in which floats whose only decoding is to mask fill values are read without xarray."""
     for name, variable in state.variables.items():
-        stored, encoding = getattr(raw.variables[name]._data, "array", None), variable.encoding
-        is_plain = (
-            isinstance(stored, _StoredVariable) and stored.kept is None and stored.dtype == variable.dtype
-        )
-        if is_plain and variable.dtype.kind == "f" and not {"scale_factor", "add_offset"} & set(encoding):
+        stored, encoding = reader_of(raw.variables[name]), variable.encoding
+        if not isinstance(stored, _StoredVariable) or stored.kept is not None:
+            continue
+        is_plain = stored.dtype == variable.dtype and variable.dtype.kind == "f"
+        if is_plain and not {"scale_factor", "add_offset"} & set(encoding):
             declared = (np.ravel(encoding[key]) for key in ("_FillValue", "missing_value") if key in encoding)
             fill_values = [value for values in declared for value in values if value == value]
-            assert isinstance(stored, _StoredVariable)
             if all(isinstance(value, np.number) for value in fill_values):
-                direct: Any = indexing.LazilyIndexedArray(_MaskedVariable(stored, fill_values))
-                variable._data = direct
+                read = partial(_read_masked, stored, fill_values)
+                variable.data = lazy_values(read, stored.shape, stored.dtype)
     return state
 
 
-def read_part(variable: xr.Variable, key: tuple[slice | np.ndarray, ...]) -> np.ndarray:
-    """`variable[key].values`. Most fields bypass xarray's indexing, which is slower than the read."""
-    data: Any = variable._data
-    if (
-        type(data) is indexing.LazilyIndexedArray
-        and isinstance(data.array, _MaskedVariable)
-        and all(isinstance(part, slice) for part in key)
-        and all(isinstance(part, slice) and part == slice(None) for part in data.key.tuple)
-    ):
-        return data.array.read(key)
-    return variable[key].values
+def _read_masked(stored: _StoredVariable, fill_values: list[Any], key: tuple[Any, ...]) -> np.ndarray:
+    values = stored(key)
+    for fill_value in fill_values:
+        values = np.where(values == fill_value, stored.dtype.type(np.nan), values)
+    return without_fill(values, FLOAT_FILL)
 
 
 def _raw_netcdf(path: Path) -> xr.Dataset:
@@ -181,26 +154,24 @@ def _raw_netcdf(path: Path) -> xr.Dataset:
                 )
             if square:
                 note(f"Variables that have a dimension twice are left out: {listing(square)}.")
-            variables = {}
             extents = contiguous_extents(absolute, _plain_fields(opened))
+            contents: dict[Any, Any] = {}
             for name, variable in opened.variables.items():
-                values: Any
                 if variable.dims == (name,) or variable.size <= 1 or variable.dtype.kind in "OU":
-                    values = variable.values
+                    contents[name] = variable.values
                 else:
-                    values = indexing.LazilyIndexedArray(
-                        _StoredVariable(
-                            absolute,
-                            stamp,
-                            str(name),
-                            variable,
-                            extents.get(str(name)),
-                            names_dim=name in opened.dims,
-                        )
+                    extent, names_dim = extents.get(str(name)), name in opened.dims
+                    contents[name] = _StoredVariable(
+                        absolute, stamp, str(name), variable, extent, names_dim=names_dim
                     )
-                variables[name] = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
-            raw = xr.Dataset(variables, attrs=opened.attrs)
-            raw.encoding = opened.encoding | {"source": os.path.abspath(path)}
+        variables = {}
+        for name, variable in opened.variables.items():  # Outside the lock, since `lazy_values` may read.
+            if isinstance(values := contents[name], _StoredVariable):
+                # netCDF reads arrays of indices one by one, far slower than the slab around them.
+                values = lazy_values(values, values.shape, values.dtype)
+            variables[name] = xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
+        raw = xr.Dataset(variables, attrs=opened.attrs)
+        raw.encoding = opened.encoding | {"source": os.path.abspath(path)}
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(
             f"Cannot open {path} as NetCDF ({error}). It may be truncated, damaged or still being written."
@@ -231,9 +202,67 @@ def _raw_zarr(path: Path) -> xr.Dataset:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*consolidated metadata")
             raw = xr.open_dataset(path.absolute(), engine="zarr", decode_cf=False, cache=False)
-            return with_checked_reads(raw, path.absolute())
+            return _with_checked_reads(raw, path.absolute())
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"Cannot open {path} as a Zarr dataset ({error}).") from error
+
+
+def _with_checked_reads(raw: xr.Dataset, path: Path) -> xr.Dataset:
+    """The undecoded contents of the store at `path`, with every later read checked against its state now."""
+    for name, variable in raw.variables.items():
+        if variable.size and not is_in_memory(variable):
+            read = _ZarrVariable(path, str(name), variable)
+            variable.data = lazy_values(read, variable.shape, variable.dtype, takes_arrays=True)
+    return raw
+
+
+def _stamp_if_present(path: str) -> tuple[int, int]:
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return -1, -1  # a chunk of nothing but fill values is rightly absent
+    return status.st_size, status.st_mtime_ns
+
+
+class _ZarrVariable:
+    """Reads a Zarr array, and fails if it has changed or gone: zarr takes an absent chunk for fill values."""
+
+    def __init__(self, path: Path, name: str, variable: xr.Variable) -> None:
+        import zarr
+
+        self.path, self.name, self.source = path, name, variable.to_base_variable()
+        self.shape = variable.shape
+        stored = zarr.open_array(path / name, mode="r")
+        self.metadata, self.file_shape = stored.metadata, stored.shards or stored.chunks
+        self.header = f"{path}/{name}/{'.zarray' if self.metadata.zarr_format == 2 else 'zarr.json'}"
+        self.header_stamp = _stamp_if_present(self.header)
+        counts = [-(-size // step) for size, step in zip(self.shape, self.file_shape, strict=True)]
+        self.stamps = np.empty((*counts, 2), np.int64)
+        for place in np.ndindex(*counts):
+            self.stamps[place] = self._chunk_stamp(place)
+
+    def _chunk_stamp(self, place: tuple[int, ...]) -> tuple[int, int]:
+        return _stamp_if_present(f"{self.path}/{self.name}/{self.metadata.encode_chunk_key(place)}")
+
+    def __call__(self, key: tuple[Any, ...]) -> np.ndarray:
+        with reading(self.path, self.name):
+            try:
+                return self.source[key].values
+            finally:  # afterwards, so that a change during the read is seen too
+                self._require_unchanged(key)
+
+    def _require_unchanged(self, key: tuple[Any, ...]) -> None:
+        touched = (
+            np.unique(np.arange(size)[part] // step).tolist()
+            for size, part, step in zip(self.shape, key, self.file_shape, strict=True)
+        )
+        if _stamp_if_present(self.header) == self.header_stamp and all(
+            self._chunk_stamp(place) == tuple(self.stamps[place]) for place in product(*touched)
+        ):
+            return
+        if not self.path.exists():
+            raise FileNotFoundError(self.path)
+        raise InputError(f"{self.path} has changed since it was opened; open it again.")
 
 
 def _decoded(raw: xr.Dataset, path: Path) -> xr.Dataset:

@@ -9,8 +9,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from geoda._compat.xarray import NETCDF_LOCK
 from geoda.engine.streaming import Region, Stream
 from geoda.errors import GeodaError
 from geoda.io.cf.stored_form import StoredDataset
@@ -60,7 +60,7 @@ def netcdf_file(path: Path, stored: StoredDataset, *, compress: bool, label: Pat
 @contextmanager
 def _writing(label: Path) -> Iterator[None]:
     # The library is not thread-safe, and other threads may be reading.
-    with writing(label), NETCDF4_PYTHON_LOCK:
+    with writing(label), NETCDF_LOCK:
         yield
 
 

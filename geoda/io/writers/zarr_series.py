@@ -22,8 +22,7 @@ import xarray as xr
 
 from geoda.errors import InputError
 from geoda.io.cf.references import REFERENCES
-from geoda.io.format_version import require_known_version
-from geoda.io.netcdf_files import locked_netcdf
+from geoda.io.netcdf_files import locked_netcdf, require_known_version
 from geoda.io.staging import flush, writing
 from geoda.io.writers.zarr_writer import ZARR_FORMAT, as_json, define_array
 

@@ -19,14 +19,14 @@ from tests.io.ensembles import ensemble, failing_compute, member, save
 @pytest.fixture
 def reads(monkeypatch):
     """The variable and number of values of each read from disk."""
-    log, read = [], state_files._StoredVariable._read
+    log, read = [], state_files._StoredVariable.__call__
 
     def logged(self, key):
         values = read(self, key)
         log.append((self.name, values.size))
         return values
 
-    monkeypatch.setattr(state_files._StoredVariable, "_read", logged)
+    monkeypatch.setattr(state_files._StoredVariable, "__call__", logged)
     return log
 
 
