@@ -1,5 +1,6 @@
 """`geoda assimilate`: one analysis, from files to files."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,24 +8,32 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import geoda
-from geoda.cli.inputs import open_prior, open_set, prepare_set, prior_keywords, set_requests
-from geoda.cli.method import Method
-from geoda.cli.method_options import CORRELATION, ERROR_CORRELATION, FILTER, INFLATION, NOISE, STATIC, TAPER
-from geoda.cli.options import CLUSTER, PREPARATION, PRIOR, SETS, TABLES, Group
-from geoda.cli.progress import progress
-from geoda.cli.reporting import say
+from geoda.cli.inputs import distances, open_prior, open_set, prepare_set, set_requests
+from geoda.cli.options import (
+    CLUSTER,
+    CORRELATION,
+    ERROR_CORRELATION,
+    FILTER,
+    INFLATION,
+    NOISE,
+    PREPARATION,
+    PRIOR,
+    SETS,
+    STATIC,
+    TABLES,
+    TAPER,
+)
+from geoda.cli.parsing import CommandError, TypedAmounts
 from geoda.cli.tables import print_findings, print_summary
-from geoda.cli.wording import CommandError, wording
+from geoda.cli.terminal import progress, say
+from geoda.cli.wording import wording
 from geoda.io.paths import expand_paths
+from geoda.spelling import flag_name
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LISTED = 8
-
-
-def _option(panel: Group, flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=panel.title)
 
 
 @CLUSTER
@@ -35,10 +44,10 @@ def _option(panel: Group, flag: str, metavar: str | None, help: str) -> Any:
 @SETS
 @NOISE
 @INFLATION
+@TAPER
 @CORRELATION
 @STATIC
 @FILTER
-@TAPER
 def assimilate(
     prior: Annotated[
         list[str],
@@ -73,29 +82,6 @@ def assimilate(
     no_members: Annotated[
         bool, typer.Option("--no-members", help="Write the mean and spread instead of the members.")
     ] = False,
-    huber: Annotated[
-        float | None,
-        _option(FILTER, "--huber", "LIMIT", "Give less weight beyond so many standard deviations."),
-    ] = None,
-    window: Annotated[
-        tuple[str, str] | None, _option(FILTER, "--window", "START END", "Use START < time <= END.")
-    ] = None,
-    rotate: Annotated[
-        bool, _option(FILTER, "--rotate", None, "Mix the anomalies by a random rotation.")
-    ] = False,
-    maps: Annotated[
-        bool, _option(FILTER, "--maps", None, "Map degrees of freedom, information and spread reduction.")
-    ] = False,
-    seed: Annotated[int | None, _option(FILTER, "--seed", "NUMBER", "For random draws. Default: 0.")] = None,
-    analysis_error: Annotated[
-        bool, _option(STATIC, "--analysis-error", None, "Add its standard deviation to the diagnostics.")
-    ] = False,
-    ensemble: Annotated[
-        list[str] | None,
-        _option(
-            STATIC, "--ensemble", "FILE", "Fixed members for a single field: a file or a quoted pattern."
-        ),
-    ] = None,
     **options: Any,
 ) -> None:
     """Combine an ensemble or one field with observations and write the analysis.
@@ -120,36 +106,34 @@ def assimilate(
         raise CommandError("--templates names the files that --restarts FOLDER copies; give that too.")
 
     template_files = expand_paths(templates) if templates else []
-    ensemble_files = expand_paths(ensemble) if ensemble else []
-    typed: dict[str, Any] = {"huber": huber, "window": window, "rotate": rotate, "seed": seed}
-    typed |= {"maps": maps, "analysis_error": analysis_error, "ensemble": ensemble_files or None}
-    method = Method(options, typed, sets=len(obs))
+    settings = _AnalysisFlags(options, len(obs))
+    ensemble, window = settings.keywords.get("ensemble", []), settings.keywords.get("window")
     resources = Resources.checked(**CLUSTER.given(options))
 
     prior_files = expand_paths(prior)
     requests = set_requests(obs, withheld or [], options)
     inputs = [*prior_files, *(path for request in requests for path in (*request.files, *request.withheld))]
-    inputs += [*ensemble_files, *template_files, *method.files]
+    inputs += [*ensemble, *template_files, *settings.files]
     if output is not None:
         writable_paths(output, [], inputs, zarr=is_zarr(output))
     if restarts is not None:
         for path in template_files or prior_files:
             require_netcdf(path)
 
-    with resources.active(), wording(method.spellings):
-        keywords = prior_keywords(options)
+    with resources.active(), wording(settings.spellings):
+        keywords = PRIOR.parsed(options)
         # With a fixed ensemble, --member-dim can only be about that.
         own = {key: each for key, each in keywords.items() if not (ensemble and key == "member_dim")}
         state = open_prior(prior_files, own)
-        function = method.choose(state, prior_files[0])
+        function = settings.choose(state, prior_files[0])
         if no_members and function is not geoda.assimilate:
             raise CommandError(f"{prior_files[0]} is a single field, which takes no --no-members.")
         sets = [prepare_set(open_set(request), request, state, window) for request in requests]
-        settings = method.keywords(function, sets)
+        arguments = settings.arguments(function, sets)
         if ensemble:
-            settings["ensemble"] = open_prior(ensemble_files, keywords)
+            arguments["ensemble"] = open_prior(ensemble, keywords)
         form: dict[str, Any] = {"members": not no_members, "compress": compress, "templates": template_files}
-        analyse(state, sets, settings, output, function=function, restarts=restarts, **form)
+        analyse(state, sets, arguments, output, function=function, restarts=restarts, **form)
 
 
 def analyse(
@@ -185,3 +169,130 @@ def analyse(
     print()
     print_summary(result.summary())
     print_findings(result.findings())
+
+
+class _AnalysisFlags:
+    """The flags of an analysis as its keywords, checked as far as they can be before any file is opened."""
+
+    def __init__(self, options: Mapping[str, Any], sets: int) -> None:
+        from geoda.methods.choice import METHODS, SINGLE_STATE
+
+        self.keywords = FILTER.parsed(options) | STATIC.parsed(options)
+        self._method = self.keywords.pop("method", None)
+        if not callable(self._method) and self._method not in (None, *METHODS, SINGLE_STATE):
+            raise CommandError(
+                f"--method must be one of {', '.join((*METHODS, SINGLE_STATE))}, or a function as "
+                f"file.py:name; found {self._method!r}."
+            )
+        tapers = TAPER.parsed_by_set(options, sets)
+        self._has_cutoff = ["cutoff" in own for own in tapers]
+        # For each keyword, a value or None for each set.
+        self._by_set: dict[str, list[Any]] = {"localization": list(map(_localization, tapers))}
+        with wording(ERROR_CORRELATION.spellings()):
+            self._by_set["error_correlation"] = [
+                geoda.ErrorCorrelation(**own) if own else None
+                for own in ERROR_CORRELATION.parsed_by_set(options, sets)
+            ]
+        for group in (FILTER, STATIC):
+            shares = group.parsed_by_set(options, sets)
+            self._by_set |= {key: [own.get(key) for own in shares] for each in shares for key in each}
+        self._inflation = INFLATION.parsed(options)
+        if noise := distances(NOISE, NOISE.parsed(options)):
+            self._inflation["additive_correlation"] = noise
+        if correlation := distances(CORRELATION, CORRELATION.parsed(options)):
+            self.keywords["correlation"] = correlation
+        # The library has one word for the vertical distance of them all.
+        layered = [each for each in (TAPER, CORRELATION, NOISE) if "vertical" in each.given(options)]
+        self.spellings = {"vertical": " and ".join(each.flag("vertical") for each in layered or [TAPER])}
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that hold the fields given as amounts."""
+        given = (*self.keywords.values(), *self._inflation.values())
+        return [path for each in given if isinstance(each, TypedAmounts) for path in each.files]
+
+    def choose(self, prior: "xr.Dataset", path: Path) -> Callable[..., "geoda.Result"]:
+        """The library's function for this prior, if the flags suit it."""
+        from geoda.methods.choice import SINGLE_STATE
+        from geoda.state.layout import describe
+
+        member_dim, given = describe(prior).member_dim, self.keywords.keys()
+        if member_dim is not None:
+            single = _not_taken_by(geoda.assimilate, [*FILTER.flags, *STATIC.flags])
+            if self._method == SINGLE_STATE or given & single:
+                *flags, last = f"--method {SINGLE_STATE}", *map(flag_name, single)
+                raise CommandError(
+                    f"{', '.join(flags)} and {last} are for a single field, but "
+                    f"{path} is an ensemble, of {prior.sizes[member_dim]} along {member_dim!r}. Leave them "
+                    "out; with an ensemble, --background-error and --correlation give a hybrid."
+                )
+        elif self._method not in (None, SINGLE_STATE) or not given & {
+            "background_error",
+            "correlation",
+            "ensemble",
+        }:
+            raise CommandError(
+                f"{path}: none of its dimensions {dict(prior.sizes)} is recognised as the members. For an "
+                "ensemble, give one file per member, name the dimension with --member-dim (a time dimension "
+                "will do), or make members with `geoda perturb`. To update a single field, "
+                "give --background-error and --correlation, as in --background-error 1.5 --correlation "
+                "500km, or a fixed --ensemble."
+            )
+        else:
+            tapered = "ensemble" in given or any(self._by_set["localization"])
+            unfit = [
+                *map(flag_name, _not_taken_by(geoda.optimal_interpolation, [*given, *self._by_set])),
+                *(
+                    INFLATION.flag(key)
+                    for key in self._inflation
+                    if key not in ("factor", "additive_correlation")
+                ),
+                *(["--cutoff"] if any(self._has_cutoff) and not tapered else []),
+            ]
+            if unfit:
+                raise CommandError(f"{path} is a single field, which takes no {' or '.join(unfit)}.")
+        if (member_dim or "ensemble" in given) and not all(self._has_cutoff):
+            raise CommandError(
+                "say how far each set's observations reach, such as --cutoff 1000km, or --cutoff none for "
+                "no limit."
+            )
+        return geoda.assimilate if member_dim else geoda.optimal_interpolation
+
+    def arguments(self, function: Callable[..., Any], sets: Sequence["xr.Dataset"]) -> dict[str, Any]:
+        """The keywords for the chosen function and the opened sets. Those not given keep their defaults."""
+        from geoda.stages.problem import named_sets
+
+        keywords, inflation = _read(self.keywords), _read(self._inflation)
+        if self._method and function is geoda.assimilate:
+            keywords["method"] = self._method
+        if inflation.keys() == {"factor"} and isinstance(inflation["factor"], float):
+            keywords["inflation"] = inflation["factor"]
+        elif inflation:
+            keywords["inflation"] = geoda.Inflation(**inflation)
+        for keyword, values in self._by_set.items():
+            if keyword != "affects" and all(each == values[0] for each in values):
+                keywords[keyword] = values[0]
+            else:
+                named = zip((each.name for each in named_sets(sets)), values, strict=True)
+                keywords[keyword] = {
+                    name: each for name, each in named if each is not None or keyword == "localization"
+                }
+        return keywords
+
+
+def _not_taken_by(function: Callable[..., Any], keywords: Sequence[str]) -> list[str]:
+    return [keyword for keyword in keywords if keyword not in inspect.signature(function).parameters]
+
+
+def _localization(typed: Mapping[str, str]) -> "geoda.GaspariCohn | None":
+    if typed.get("cutoff", "").lower() != "none":
+        return distances(TAPER, typed)
+    if others := [TAPER.flag(keyword) for keyword in typed if keyword != "cutoff"]:
+        raise CommandError(
+            f"--cutoff none means no localization, so it cannot go with {' and '.join(others)}. Drop one."
+        )
+    return None
+
+
+def _read(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: each.read() if isinstance(each, TypedAmounts) else each for key, each in given.items()}

@@ -9,9 +9,9 @@ import typer
 
 import geoda
 from geoda.cli.assimilate import analyse
-from geoda.cli.reporting import say
+from geoda.cli.parsing import CommandError
 from geoda.cli.tables import figure, print_table
-from geoda.cli.wording import CommandError
+from geoda.cli.terminal import say
 
 if TYPE_CHECKING:
     import xarray as xr

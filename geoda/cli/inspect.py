@@ -1,4 +1,4 @@
-"""`geoda inspect`: what geoda understands of a file, and what it would need to be told."""
+"""The commands that tell about files: `geoda inspect`, what geoda understands of them, and `geoda report`."""
 
 import shutil
 import sys
@@ -12,14 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
-from geoda.cli.amounts import TypedAmounts
-from geoda.cli.inputs import SET_FLAGS, prior_keywords, set_keywords
-from geoda.cli.method import distances
-from geoda.cli.method_options import CORRELATION, STATIC
-from geoda.cli.options import PRIOR, SETS, TABLES, Group
-from geoda.cli.reporting import say
-from geoda.cli.run_tables import is_run, print_run
-from geoda.cli.wording import CommandError, wording
+from geoda.cli.inputs import SET_FLAGS, distances
+from geoda.cli.options import CORRELATION, ONE_SET, ONE_TABLE, PRIOR, STATIC, Group
+from geoda.cli.parsing import CommandError
+from geoda.cli.tables import is_run, print_run
+from geoda.cli.terminal import say
+from geoda.cli.wording import wording
 from geoda.io.paths import expand_paths, file_kind
 
 if TYPE_CHECKING:
@@ -28,10 +26,8 @@ if TYPE_CHECKING:
 OpenState: TypeAlias = Callable[[Sequence[Path]], "InspectedState"]
 
 _NEVER_TEXT = (".nc", ".nc4", ".h5", ".he5", ".grib", ".grib2", ".grb2", ".bufr", ".xlsx", ".parquet")
-_SET = SETS.for_one_set("Observations")
-_COLUMNS = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
 _ERROR = Group("A single field", {"background_error": STATIC.flags["background_error"]})
-_CORRELATION = Group(_ERROR.title, {"cutoff": CORRELATION.flags["cutoff"]})
+_CORRELATION = Group(_ERROR.title, {"cutoff": CORRELATION.flags["cutoff"]}, CORRELATION.within)
 
 
 @dataclass
@@ -46,8 +42,8 @@ class _Alike:
 @_CORRELATION
 @_ERROR
 @PRIOR
-@_COLUMNS
-@_SET
+@ONE_TABLE
+@ONE_SET
 def inspect(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="States, observations or runs.")],
     **options: Any,
@@ -59,9 +55,9 @@ def inspect(
     from geoda.cli.inspect_states import InspectedState
 
     open_state = partial(
-        InspectedState, keywords=prior_keywords(options), has_covariance=_has_covariance(options)
+        InspectedState, keywords=PRIOR.parsed(options), has_covariance=_has_covariance(options)
     )
-    of_sets = set_keywords(_SET.given(options) | _COLUMNS.given(options))
+    of_sets = ONE_SET.parsed_by_set(options)[0] | ONE_TABLE.parsed_by_set(options)[0]
     alike: dict[tuple[str, ...], _Alike] = {}
     failures = []
 
@@ -95,8 +91,8 @@ def inspect(
 
 def _has_covariance(options: Mapping[str, Any]) -> bool:
     """Whether the flags give a single field all that it needs. Their forms are checked."""
-    errors = TypedAmounts.parse(_ERROR.flag("background_error"), options.get("background_error") or [])
-    return bool(distances(CORRELATION, CORRELATION.given(options)) and errors.entries)
+    errors = _ERROR.parsed(options)
+    return bool(distances(_CORRELATION, _CORRELATION.parsed(options)) and errors)
 
 
 def _describe(
@@ -164,3 +160,33 @@ def _wrapped(line: str) -> str:
     return textwrap.fill(
         f"  {line}", width, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False
     )
+
+
+def report(
+    source: Annotated[
+        Path, typer.Argument(metavar="ANALYSIS|RUN_FOLDER", help="A written analysis, or a run's folder.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="The page. Default: OUT.report.html beside OUT.nc, or report.html in a run's folder.",
+        ),
+    ] = None,
+) -> None:
+    """Write an HTML page that tells whether an analysis is any good.
+
+    It has findings in plain words, statistics, maps and the settings, and needs no network to be read.
+    """
+    from geoda.report.page import write_page
+
+    source = source.expanduser()
+    if output is None:
+        is_folder = source.is_dir() and file_kind(source) != "zarr"
+        output = source / "report.html" if is_folder else source.parent / f"{source.stem}.report.html"
+    path, findings = write_page(source, output)
+    for finding in findings:
+        print(f"{finding.severity.capitalize()}: {finding.headline}")
+    print(f"Report: {path}")

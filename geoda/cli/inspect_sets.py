@@ -19,7 +19,10 @@ from geoda.observations.table import VERTICAL_UNITS, ObservationSet, read_set
 _SUPERSEDED = re.compile(
     rf"(latitude|longitude|time|unclear|{'|'.join(VERTICAL_UNITS)}): |[\d,]+ records of "
 )
-_AN_EXAMPLE = re.compile(r"^[\d,]+ records of (\S+),|^value: (?:'(.*?)'(?:, |$)|([^\s,]+))", re.MULTILINE)
+_AN_EXAMPLE = re.compile(
+    r"^[\d,]+ records of (\S+),|^value: (?!none found$|no numeric column found$)(?:'(.*?)'(?:, |$)|([^\s,]+))",
+    re.MULTILINE,
+)
 
 
 def set_lines(path: Path, keywords: Mapping[str, Any], *, insist: bool = False) -> list[str] | None:

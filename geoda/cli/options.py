@@ -1,46 +1,50 @@
-"""Groups of flags that stand for the library's keywords, for any command to take."""
+"""The flags that stand for the library's keywords, in groups that any command can take.
+
+A new keyword needs one `Flag` here. The flag's name, the keyword's place in the call and its wording in
+messages follow from that, as a configuration's key follows from the signature. The signatures themselves
+are not read here, since `geoda --help` would have to wait for xarray; a test compares the two.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import typer
-from typer.core import TyperCommand
 
-from geoda.cli.words import checked_words
+from geoda.cli import parsing
+from geoda.cli.parsing import CommandError, TypedAmounts
+from geoda.spelling import flag_name
 
 Command = TypeVar("Command", bound=Callable[..., None])
+Parser = Callable[[str, Any], Any]  # takes the flag and what was typed
 
 
 class Flag(NamedTuple):
-    metavar: str
+    """What the command line needs to know of one keyword."""
+
+    metavar: str | None
     help: str
+    parse: Parser = parsing.as_typed
     name: str | None = None  # where the keyword's own name belongs to another flag
-    repeats: bool = False
+    repeats: bool = False  # `parse` gets the list of all its texts
+    per_set: bool = False  # given once for all sets or once per --obs; `parse` gets one set's text
+    kind: Any = str  # what typer makes of the text; bool for a switch
 
 
 @dataclass(frozen=True)
 class Group:
-    """The keywords of one library call. Values arrive as typed: a string, a list of them, or None."""
+    """The flags under one heading of the help, by keyword. As a decorator, it adds them to a command.
+
+    With `within`, the keywords are those of the object that an analysis takes under that name.
+    """
 
     title: str
     flags: Mapping[str, Flag]
-
-    def flag(self, keyword: str) -> str:
-        return "--" + self._parameter(keyword).replace("_", "-")
-
-    def for_one_set(self, title: str) -> "Group":
-        """The same flags, for a command that takes each once."""
-        return Group(title, {keyword: flag._replace(repeats=False) for keyword, flag in self.flags.items()})
-
-    def spellings(self) -> dict[str, str]:
-        return {keyword: self.flag(keyword) for keyword in self.flags}
-
-    def given(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """This group's share of a command's options, by keyword."""
-        values = {keyword: options.get(self._parameter(keyword)) for keyword in self.flags}
-        return {keyword: value for keyword, value in values.items() if value not in (None, [])}
+    within: str | None = None
+    one_set: bool = False
 
     def __call__(self, command: Command) -> Command:
         """Add the flags to a command, which receives them in its **options."""
@@ -50,47 +54,172 @@ class Group:
             option = typer.Option(
                 self.flag(keyword), metavar=flag.metavar, help=flag.help, rich_help_panel=self.title
             )
-            kind = Annotated[list[str] | None, option] if flag.repeats else Annotated[str | None, option]
+            kind = list[str] if flag.repeats or (flag.per_set and not self.one_set) else flag.kind
             parameters.append(
                 inspect.Parameter(
-                    self._parameter(keyword), inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind
+                    self._parameter(keyword),
+                    inspect.Parameter.KEYWORD_ONLY,
+                    default=False if kind is bool else None,
+                    annotation=Annotated[kind if kind is bool else kind | None, option],
                 )
             )
         command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         return command
 
-    def _parameter(self, keyword: str) -> str:
-        return self.flags[keyword].name or keyword
+    def for_one_set(self, title: str) -> "Group":
+        """The same flags, for a command that takes each once."""
+        return replace(self, title=title, one_set=True)
 
+    def flag(self, keyword: str) -> str:
+        """A keyword's flag, such as `--error-factor`."""
+        return flag_name(self.flags[keyword].name or keyword, self.within)
 
-class SectionedCommand(TyperCommand):
-    """Plain help, with a heading for each group of flags."""
+    def spellings(self) -> dict[str, str]:
+        """The flag of each keyword."""
+        return {keyword: self.flag(keyword) for keyword in self.flags}
 
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        return super().parse_args(ctx, checked_words(args, self.get_params(ctx)))
+    def given(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """What was typed for this group among a command's options, by keyword."""
+        typed = {keyword: options.get(self._parameter(keyword)) for keyword in self.flags}
+        return {
+            keyword: each for keyword, each in typed.items() if each is not False and each not in (None, [])
+        }
 
-    def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        arguments = [each.metavar for each in self.get_params(ctx) if each.param_type_name == "argument"]
-        return [*map(str, arguments), "[OPTIONS]"]
+    def parsed(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The values of the flags that were given and are not per set, by keyword."""
+        return {
+            keyword: self.flags[keyword].parse(self.flag(keyword), typed)
+            for keyword, typed in self.given(options).items()
+            if not self.flags[keyword].per_set
+        }
 
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if not (record := parameter.get_help_record(ctx)):
+    def parsed_by_set(self, options: Mapping[str, Any], count: int = 1) -> list[dict[str, Any]]:
+        """For each of `count` sets, the values of its own flags, by keyword."""
+        sets: list[dict[str, Any]] = [{} for _ in range(count)]
+        for keyword, typed in self.given(options).items():
+            if not self.flags[keyword].per_set:
                 continue
-            if parameter.param_type_name == "argument":
-                title, record = "Arguments", (str(parameter.metavar), record[1])
-            else:
-                title = getattr(parameter, "rich_help_panel", None) or "Options"
-            sections.setdefault(title, []).append(record)
-        for title, records in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(records)
+            texts = [typed] if self.one_set else typed
+            if len(texts) not in (1, count):
+                raise CommandError(
+                    f"{self.flag(keyword)} is given {len(texts)} times for {count} --obs. Give it once for "
+                    "all sets, or once per --obs, with '' for a set that does without."
+                )
+            for own, text in zip(sets, cycle(texts)):
+                if text:
+                    own[keyword] = self.flags[keyword].parse(self.flag(keyword), text)
+        return sets
+
+    def _parameter(self, keyword: str) -> str:
+        return self.flag(keyword).removeprefix("--").replace("-", "_")
 
 
-def _per_set(metavar: str, help: str) -> Flag:
-    return Flag(metavar, help, repeats=True)
+def _per_set(metavar: str, help: str, parse: Parser = parsing.as_typed) -> Flag:
+    return Flag(metavar, help, parse, per_set=True)
 
+
+def _switch(help: str) -> Flag:
+    return Flag(None, help, kind=bool)
+
+
+def _amount(help: str) -> Flag:
+    return Flag("AMOUNT", help, TypedAmounts.parse, repeats=True)
+
+
+def _correlation(title: str, within: str, help: str) -> Group:
+    flags = {
+        "cutoff": Flag("DISTANCE", help),
+        "vertical": Flag("DISTANCE", "The same in height. Default: all levels alike."),
+        "time": Flag("DURATION", "The same in time. Default: all times alike."),
+    }
+    return Group(title, flags, within)
+
+
+# The keywords of `assimilate` and `optimal_interpolation`, and of the objects that they take.
+
+FILTER = Group(
+    "The filter",
+    {
+        "method": Flag(
+            "NAME",
+            "letkf (default), denkf, lenkf, enkf, or your own as file.py:name; or optimal_interpolation.",
+            parsing.method,
+        ),
+        "variables": Flag("NAME[,...]", "What to update. Default: all fields.", parsing.names, repeats=True),
+        "affects": _per_set("NAME[,...]", "Per set: what it may change. Default: all those.", parsing.names),
+        "error_factor": _per_set(
+            "FACTOR", "Per set: multiplies its errors, after preparation.", parsing.number
+        ),
+        "bounds": Flag(
+            "NAME=LOW,HIGH", "Clip a variable, as in q=0,none. Repeatable.", parsing.bounds, repeats=True
+        ),
+        "log_space": Flag("NAME[,...]", "Analyse the logarithm of these.", parsing.names, repeats=True),
+        "outlier": Flag(
+            "LIMIT|none", "Reject beyond so many standard deviations. Default: 5.", parsing.limit_or_none
+        ),
+        "huber": Flag("LIMIT", "Give less weight beyond so many standard deviations.", kind=float),
+        "window": Flag("START END", "Use START < time <= END.", kind=tuple[str, str]),
+        "rotate": _switch("Mix the anomalies by a random rotation."),
+        "maps": _switch("Map degrees of freedom, information and spread reduction."),
+        "seed": Flag("NUMBER", "For random draws. Default: 0.", kind=int),
+    },
+)
+
+STATIC = Group(
+    "Static covariance: optimal interpolation of a single field, or a hybrid",
+    {
+        "background_error": _amount("The observed variable's standard deviation."),
+        "static_weight": Flag("0..1", "Its share beside an ensemble's. Default: 0.5.", parsing.number),
+        "ensemble": Flag(
+            "FILE",
+            "Fixed members for a single field: a file or a quoted pattern.",
+            parsing.files,
+            repeats=True,
+        ),
+        "analysis_error": _switch("Add its standard deviation to the diagnostics."),
+    },
+)
+
+CORRELATION = _correlation(STATIC.title, "correlation", "Where the correlation reaches zero, such as 500km.")
+
+TAPER = Group(
+    "Localization (distances at which the taper reaches zero; per set, as below)",
+    {
+        "cutoff": _per_set("DISTANCE|none", "Such as 1000km. An ensemble needs it."),
+        "vertical": _per_set("DISTANCE", "Such as 1.5lnp, 300hPa, 200m or 6levels."),
+        "time": _per_set("DURATION", "Such as 6h."),
+    },
+    within="localization",
+)
+
+INFLATION = Group(
+    "Inflation, in this order",
+    {
+        "additive": _amount("The standard deviation of noise added to the prior."),
+        "factor": _amount("Multiplies the prior covariance."),
+        "adaptive": Flag("NUMBER", "How fast that factor is revised, such as 0.05.", parsing.number),
+        "rtpp": Flag("SHARE", "Relax the anomalies toward the prior's.", parsing.number),
+        "rtps": Flag("SHARE", "Relax the spread toward the prior's.", parsing.number),
+        "capped": Flag("FACTOR", "Multiplies the analysis covariance, up to the prior's.", parsing.number),
+    },
+    within="inflation",
+)
+
+NOISE = _correlation(
+    "Additive noise", "additive_correlation", "Where its correlation reaches zero, such as 1000km."
+)
+
+ERROR_CORRELATION = Group(
+    "Correlated observation errors (per set, as above)",
+    {
+        "cutoff": _per_set("DISTANCE", "Where it reaches zero."),
+        "time": _per_set("DURATION", "Its e-folding time."),
+        "independent": _per_set("SHARE", "Of the variance: uncorrelated.", parsing.number),
+    },
+    within="error_correlation",
+)
+
+# The keywords of `open_observations` and `Preparation`.
 
 SETS = Group(
     "Observations (once for all sets, or once per --obs with '' to skip one)",
@@ -103,7 +232,11 @@ SETS = Group(
         "axes": _per_set(
             "earth|grid", "Whether a wind or current is eastward or northward, or along the grid."
         ),
-        "molar_mass": _per_set("G/MOL", "The gas's, to compare a mass fraction with a mole fraction."),
+        "molar_mass": _per_set(
+            "G/MOL",
+            "The gas's, to compare a mass fraction with a mole fraction.",
+            partial(parsing.number, form=" in g/mol, such as 16.04"),
+        ),
         "name": _per_set("LABEL", "The set's label. Default: its variable."),
     },
 )
@@ -113,7 +246,7 @@ TABLES = Group(
     {
         "latitude": _per_set("COLUMN|NUMBER", "Latitudes, or one for all."),
         "longitude": _per_set("COLUMN|NUMBER", "Longitudes, or one for all."),
-        "time": _per_set("COLUMN[,...]", "Times, or 'none' to ignore them."),
+        "time": _per_set("COLUMN[,...]", "Times, or 'none' to ignore them.", parsing.time_columns),
         "pressure": _per_set("COLUMN|NUMBER", "Pressures, or one for all."),
         "altitude": _per_set("COLUMN|NUMBER", "Heights above sea level, or one for all."),
         "height": _per_set("COLUMN|NUMBER", "Heights above ground, or one for all."),
@@ -122,14 +255,22 @@ TABLES = Group(
         "vertical_units": _per_set("UNITS", "The units of that column, such as hPa."),
         "sheet": _per_set("NAME", "A workbook's sheet."),
         "encoding": _per_set("NAME", "Such as cp1250."),
-        "separator": _per_set("CHARACTER", "Between columns."),
+        "separator": _per_set(
+            "CHARACTER", "Between columns.", lambda flag, text: "\t" if text == r"\t" else text
+        ),
         "decimal": _per_set("CHARACTER", "The decimal mark."),
-        "missing": _per_set("'CODE ...'", "What stands for a missing number."),
+        "missing": _per_set(
+            "'CODE ...'", "What stands for a missing number.", lambda flag, text: text.split()
+        ),
         "date_format": _per_set("FORMAT", "Such as '%d/%m/%Y %H:%M' or 'days since 2000-01-01'."),
-        "dayfirst": _per_set("true|false", "Whether 01/02 is the first of February."),
+        "dayfirst": _per_set("true|false", "Whether 01/02 is the first of February.", parsing.true_or_false),
         "timezone": _per_set("ZONE", "Such as Europe/Paris. Default: UTC."),
     },
 )
+
+# For the commands that take one set.
+ONE_SET = SETS.for_one_set("Observations")
+ONE_TABLE = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
 
 PREPARATION = Group(
     "Preparation, in this order (per set, as above)",
@@ -138,38 +279,50 @@ PREPARATION = Group(
         "withhold_fraction": _per_set("FRACTION", "Of the stations: scored but not assimilated."),
         "withhold_seed": _per_set("NUMBER", "Chooses them. Default: 0."),
         "lapse_rate": _per_set("RATE", "Bring stations to the prior's ground, such as 6.5K/km."),
-        "bias": _per_set("all|COLUMN[,...]", "Remove the mean innovation of the set, or of each group."),
+        "bias": _per_set(
+            "all|COLUMN[,...]", "Remove the mean innovation of the set, or of each group.", parsing.columns
+        ),
         "bias_min_count": _per_set("COUNT", "The fewest innovations that give an offset. Default: 10."),
         "thin": _per_set("DISTANCE", "Keep the best records at least so far apart, such as 50km."),
         "thin_time": _per_set("DURATION", "Or so long apart, such as 1h. Default: all times compete."),
         "thin_vertical": _per_set("DISTANCE", "Or such as 50hPa or 200m apart. Default: each level apart."),
-        "thin_by": _per_set("COLUMN[,...]", "Thin each group on its own."),
+        "thin_by": _per_set("COLUMN[,...]", "Thin each group on its own.", parsing.columns),
         "superob": _per_set("DISTANCE|grid", "Average in cells so wide, or in the prior's."),
         "superob_correlation": _per_set("0..1", "Between the errors of the records averaged. Required."),
         "superob_time": _per_set("DURATION", "The cells' length in time."),
         "superob_vertical": _per_set("DISTANCE", "The cells' depth. Default: each level apart."),
-        "superob_by": _per_set("COLUMN[,...]", "Average each group on its own."),
+        "superob_by": _per_set("COLUMN[,...]", "Average each group on its own.", parsing.columns),
         "representativeness": _per_set("ERROR", "A standard deviation to add in quadrature."),
     },
 )
+
+# The keywords of `open_ensemble`, and of `Resources.checked`.
 
 PRIOR = Group(
     "The prior, where its files leave it unclear",
     {
         "member_dim": Flag("DIM", "The members; 'time' turns a record into an ensemble."),
         "level_dim": Flag("DIM", "The levels."),
-        "latitude": Flag("NAME", "Its latitudes.", "prior_latitude"),
-        "longitude": Flag("NAME", "Its longitudes.", "prior_longitude"),
-        "time": Flag("NAME", "Its valid times.", "prior_time"),
-        "pressure": Flag("NAME", "The pressure of each level.", "prior_pressure"),
+        "latitude": Flag("NAME", "Its latitudes.", name="prior_latitude"),
+        "longitude": Flag("NAME", "Its longitudes.", name="prior_longitude"),
+        "time": Flag("NAME", "Its valid times.", name="prior_time"),
+        "pressure": Flag("NAME", "The pressure of each level.", name="prior_pressure"),
         "pressure_edges": Flag("NAME", "The pressures between the layers."),
         "thickness": Flag("NAME", "The thickness of each layer, as a pressure or a length."),
         "surface_altitude": Flag("NAME", "The altitude of the ground."),
-        "altitude": Flag("NAME", "Each level's height above sea level.", "prior_altitude"),
-        "height": Flag("NAME", "Each level's height above ground.", "prior_height"),
-        "depth": Flag("NAME", "Each level's depth.", "prior_depth"),
-        "units": Flag("NAME=UNITS", "A variable's units. Repeatable.", "prior_units", repeats=True),
-        "chunks": Flag("DIM=SIZE", "Override an automatic chunk size. Repeatable.", repeats=True),
+        "altitude": Flag("NAME", "Each level's height above sea level.", name="prior_altitude"),
+        "height": Flag("NAME", "Each level's height above ground.", name="prior_height"),
+        "depth": Flag("NAME", "Each level's depth.", name="prior_depth"),
+        "units": Flag(
+            "NAME=UNITS",
+            "A variable's units. Repeatable.",
+            partial(parsing.pairs, form="NAME=UNITS"),
+            name="prior_units",
+            repeats=True,
+        ),
+        "chunks": Flag(
+            "DIM=SIZE", "Override an automatic chunk size. Repeatable.", parsing.chunk_sizes, repeats=True
+        ),
     },
 )
 

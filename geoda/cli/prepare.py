@@ -1,25 +1,30 @@
-"""`geoda prepare`: open, prepare and save one observation set."""
+"""The commands that make the inputs of an analysis: `geoda prepare` a set, and `geoda perturb` an ensemble."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from geoda.cli.inputs import open_prior, open_set, prepare_set, prior_keywords, set_request
-from geoda.cli.options import PREPARATION, PRIOR, SETS, TABLES
-from geoda.cli.reporting import say
-from geoda.cli.wording import CommandError
+import geoda
+from geoda.cli.inputs import distances, open_prior, open_set, prepare_set, set_request
+from geoda.cli.options import CLUSTER, CORRELATION, ONE_SET, ONE_TABLE, PREPARATION, PRIOR
+from geoda.cli.parsing import CommandError, TypedAmounts
+from geoda.cli.terminal import progress, say
+from geoda.cli.wording import wording
+from geoda.errors import listing
 from geoda.io.paths import expand_paths
 
-_SET = SETS.for_one_set("Observations")
 _STEPS = PREPARATION.for_one_set("Preparation, in this order")
-_COLUMNS = TABLES.for_one_set("Position, time and spelling, where a file leaves them unclear")
+_CORRELATION = CORRELATION.for_one_set("The noise (--correlation is required)")
+_AMOUNT_HELP = (
+    "An AMOUNT is a number, such as 1.5 or 20ppb, or FILE[:FIELD], or NAME=either for each variable."
+)
 
 
 @PRIOR
-@_COLUMNS
+@ONE_TABLE
 @_STEPS
-@_SET
+@ONE_SET
 def prepare(
     files: Annotated[
         list[str], typer.Argument(metavar="FILE...", help="The observations, which become one set.")
@@ -44,8 +49,9 @@ def prepare(
     from geoda._version import FORMAT_VERSION
     from geoda.io.staging import require_writable, staged
 
-    request = set_request(files, [], _SET.given(options) | _COLUMNS.given(options) | _STEPS.given(options))
-    keywords = prior_keywords(options)
+    (own,), (table,), (steps,) = (group.parsed_by_set(options) for group in (ONE_SET, ONE_TABLE, _STEPS))
+    request = set_request(files, [], own | table, steps)
+    keywords = PRIOR.parsed(options)
     if keywords and not prior:
         raise CommandError(f"{PRIOR.flag(next(iter(keywords)))} describes the prior; give that with --prior.")
     target, prior_files = Path(output).expanduser(), expand_paths(prior) if prior else []
@@ -61,3 +67,57 @@ def prepare(
         except RuntimeError as error:  # how netCDF4 reports a full disk
             raise CommandError(f"cannot write {target}: {error}. Check the free space.") from None
     say(f"Wrote {target}, with {prepared['value'].size:,} records")
+
+
+@CLUSTER
+@PRIOR
+@_CORRELATION
+def perturb(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="One state, or an ensemble.")],
+    spread: Annotated[
+        list[str], typer.Option(metavar="AMOUNT", help=f"The standard deviation. {_AMOUNT_HELP}")
+    ],
+    output: Annotated[str, typer.Option("--output", "-o", metavar="OUT.nc", help="Or OUT.zarr.")],
+    members: Annotated[
+        int | None, typer.Option(metavar="COUNT", help="How many to make. Leave it out for an ensemble.")
+    ] = None,
+    lognormal: Annotated[
+        bool, typer.Option("--lognormal", help="Multiply by a factor whose logarithm has that spread.")
+    ] = False,
+    seed: Annotated[int, typer.Option(metavar="NUMBER", help="For the random draws.")] = 0,
+    compress: Annotated[bool, typer.Option("--compress", help="Compress the output, without loss.")] = False,
+    **options: Any,
+) -> None:
+    """Make an ensemble from one field, with smooth random perturbations.
+
+    \b
+    geoda perturb field.nc --spread t2m=1.5 --correlation 500km --members 40 -o ensemble.nc
+    """
+    from geoda.cluster import Resources
+    from geoda.io.writers.output import is_zarr, write_state
+
+    amounts = TypedAmounts.parse("--spread", spread)
+    correlation = distances(_CORRELATION, _CORRELATION.given(options))
+    if correlation is None:
+        raise CommandError("say how smooth the perturbations are, such as --correlation 500km.")
+    paths = expand_paths(files)
+    with Resources.checked(**CLUSTER.given(options)).active():
+        state = open_prior(paths, PRIOR.parsed(options))
+        flags = {keyword: f"--{keyword}" for keyword in ("spread", "members", "lognormal")}
+        with wording(flags | {"vertical": _CORRELATION.flag("vertical")}):
+            chosen: dict[str, Any] = {"members": members, "lognormal": lognormal, "seed": seed}
+            ensemble = geoda.perturb(state, spread=amounts.read(), correlation=correlation, **chosen)
+        # One spread is for every field, which in a model's file can be more than was meant.
+        changed = [name for name in state.data_vars if ensemble[name].data is not state[name].data]
+        with progress(f"Perturbing {listing(changed)}") as advance:
+            written = write_state(
+                output,
+                ensemble,
+                title="geoda perturbed ensemble",
+                settings={"spread": "; ".join(spread), "correlation": str(correlation), **chosen},
+                sources=[*paths, *amounts.files],
+                zarr=is_zarr(output),
+                compress=compress,
+                progress=advance,
+            )
+    say(f"Wrote {written}")

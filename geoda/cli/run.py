@@ -8,10 +8,10 @@ import typer
 
 import geoda
 from geoda.cli.options import CLUSTER
-from geoda.cli.progress import cycle_progress
-from geoda.cli.reporting import if_stopped, say
-from geoda.cli.run_tables import print_results
-from geoda.cli.wording import CommandError, wording
+from geoda.cli.parsing import CommandError
+from geoda.cli.tables import print_results
+from geoda.cli.terminal import cycle_progress, if_stopped, say
+from geoda.cli.wording import wording
 
 if TYPE_CHECKING:
     from geoda.cycling.loop.running import Run

@@ -1,38 +1,46 @@
-"""The library's messages name Python keywords; on the command line they name flags, or keys."""
+"""The library's messages in the command line's words: their settings as flags, or as a configuration's keys."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from geoda.cli.method_options import FILTER, INFLATION, STATIC, TAPER
-from geoda.cli.options import CLUSTER, PRIOR, SETS, TABLES
-from geoda.errors import GeodaError
-
-_OWN_NAMES = (
-    *("inflation", "huber", "window", "seed", "rotate", "maps", "compress"),
-    *("correlation", "additive_correlation", "error_correlation", "analysis_error", "ensemble"),
-    "templates",
+from geoda.cli.options import (
+    CLUSTER,
+    CORRELATION,
+    ERROR_CORRELATION,
+    FILTER,
+    INFLATION,
+    NOISE,
+    PRIOR,
+    SETS,
+    STATIC,
+    TABLES,
+    TAPER,
 )
-# Once the files are open, a shared keyword is about the prior, except that either side may lack units.
+from geoda.cli.parsing import CommandError
+from geoda.errors import GeodaError
+from geoda.spelling import Mention, flag_name, mentions, quotations
+
+# A later group wins a shared keyword: once the files are open, it is about the prior.
+_GROUPS = TABLES, FILTER, INFLATION, STATIC, CLUSTER, TAPER, SETS, PRIOR
+_OBJECTS = [
+    group.within for group in (TAPER, CORRELATION, INFLATION, NOISE, ERROR_CORRELATION) if group.within
+]
 _ANALYSIS_FLAGS = {
-    **TABLES.spellings(),
-    **{keyword: f"--{keyword.replace('_', '-')}" for keyword in _OWN_NAMES},
-    **FILTER.spellings(),
-    **INFLATION.spellings(),
-    **STATIC.spellings(),
-    **CLUSTER.spellings(),
-    **TAPER.spellings(),
-    **SETS.spellings(),
-    **PRIOR.spellings(),
-    "localization": "--cutoff",
+    **{keyword: flag_name(keyword) for keyword in (*_OBJECTS, "compress", "templates")},
+    **{keyword: flag for group in _GROUPS for keyword, flag in group.spellings().items()},
     "units": "--units or --prior-units",
 }
-_PHRASES = {
-    "localization=None": "--cutoff none",
-    "level_index=0": "--level-index 0",
-    "time=False": "--time none",
-    "members=False": "--no-members",
+_SWITCHES = {
+    "compress",
+    "lognormal",
+    *(key for group in _GROUPS for key, flag in group.flags.items() if flag.kind is bool),
+}
+_WHEN_FALSE = {"time": "--time none", "members": "--no-members"}
+
+# Remedies that are more than a setting's name, or that only Python offers.
+_PROSE_IN_FLAGS = {
     "the dask setting geoda.chunk-size": "--chunk-size",
     "with to_netcdf()": "with -o",
     "with geoda.prepare.remove_bias": "with --bias all",
@@ -42,10 +50,6 @@ _PHRASES = {
     "giving its unit with units=": "giving its unit with --prior-units",
     "with units= when opening them": "with --units",
     "place the observations by level_index": "place the observations by --level-index",
-    "compress=True": "--compress",
-    "window=(start, end)": "--window START END",
-    "geoda.GaspariCohn(cutoff='500 km')": "500km",
-    "geoda.GaspariCohn(cutoff='1000 km')": "1000km",
     "ErrorCorrelation needs": "An error correlation needs",
     "The cutoff= of an error correlation": "--error-correlation",
     "The cutoff= of correlation=": "--correlation",
@@ -54,29 +58,19 @@ _PHRASES = {
     "Convert it with .astype(float), or leave": "Leave",
     ", or select one and drop its label": "",
 }
-_KEY_PHRASES = {
-    "localization=None": 'localization = "none"',
-    "outlier=None": 'outlier = "none"',
+_PROSE_IN_KEYS = {
     "the dask setting geoda.chunk-size": "cluster.chunk_size",
-    "window=(start, end)": "window = [START, END]",
     "a geoda.Inflation": "a table",
     "a geoda.GaspariCohn": "a table",
     "ErrorCorrelation needs": "An error correlation needs",
 }
-_TAPER_CALL = re.compile(r"(?:geoda\.)?GaspariCohn\(([^()]*)\)")
-_QUOTED = r"""'[^']*'|"[^"]*\""""
+_TAPER_CALL = re.compile(r"((?:geoda\.)?GaspariCohn\()(?:cutoff='(\d+) km'|[^()]*)(\))")
 _BY_VARIABLE = re.compile(r"(?<=by variable, such as )\{'([^']*)': ([\d.]+)\}")
 _KIND = "pressure|altitude|height|depth|level_index"
 _PLACEMENTS = re.compile(rf"(?:Give them|Place them by)(?:,? (?:or )?(?:{_KIND})\b)+")
-_KEYWORD = (
-    rf"(?P<call>(?:geoda\.)?annotate\(\w+, )?(?<![\w/\\.'\"-])(?P<keyword>[a-z_]+)="
-    rf"(?P<value>{_QUOTED}|\{{[^{{}}]*\}}|\[[^][]*\]|None|True|False|-?(?:\d[\w.+-]*\w|\d|nan|inf))?"
-    r"(?![\w/])(?(call)\))"
-)
+_QUOTED = r"""'[^']*'|"[^"]*\""""
 
-
-class CommandError(Exception):
-    """A failure already in the command line's words."""
+_Edit = tuple[int, int, str]  # the start and end of some characters, and what replaces them
 
 
 @dataclass(frozen=True)
@@ -109,38 +103,57 @@ def wording(flags: Mapping[str, str], *, typed: Iterable[str] = (), in_keys: boo
 
 
 def in_flags(message: str) -> str:
+    """A message of the library's in the current `wording`. What it quotes, or the user typed, stays."""
     current = _wordings[-1]
-    literal = {text: text for text in current.typed if "=" in text.rstrip("=")}
-    literal |= _KEY_PHRASES if current.in_keys else _PHRASES
-
-    def rewrite(match: re.Match[str]) -> str:
-        keyword, value = match["keyword"], match["value"]
-        if keyword not in current.flags:
-            if keyword and current.in_keys:
-                return _as_key(f"prior.{keyword}" if match["call"] else keyword, value)
-            return literal.get(match[0], match[0])
-        if value is None:
-            return current.flags[keyword]
-        if value.startswith("{") and keyword in PRIOR.flags:
-            pairs = re.findall(rf"({_QUOTED}): ({_QUOTED}|[^,}}]+)", value)
-            entries = [f"{name[1:-1]}={setting}" for name, setting in pairs] or [PRIOR.flags[keyword].metavar]
-            return " ".join(f"{PRIOR.flag(keyword)} {entry}" for entry in entries)
-        if value.startswith("["):
-            value = ",".join(name[1:-1] for name in re.findall(_QUOTED, value)) or value
-        flag = current.flags[keyword].split()[0]
-        return f"{flag} {value.lower() if value in ('None', 'True', 'False') else value}"
-
-    verbatim = "|".join(map(re.escape, sorted(literal, key=len, reverse=True)))
-    message = re.sub(f"{verbatim}|{_KEYWORD}", rewrite, message)
-    if current.in_keys:
-        return _BY_VARIABLE.sub(r"{\1 = \2}", _TAPER_CALL.sub(r"{\1}", message))
-    message = _PLACEMENTS.sub(lambda said: re.sub(_KIND, lambda kind: TABLES.flag(kind[0]), said[0]), message)
-    return _BY_VARIABLE.sub(r"\1=\2", message)
+    edits = [
+        *((start, end, message[start:end]) for start, end in quotations(message)),
+        *_replacing(message, {text: text for text in current.typed if "=" in text.rstrip("=")}),
+        *(_prose_in_keys(message) if current.in_keys else _prose_in_flags(message)),
+        *((each.start, each.end, text) for each in mentions(message) if (text := _spelled(each, current))),
+    ]
+    pieces, done = [], 0
+    # Of edits that overlap, the one that starts first is made, and of those the longest.
+    for start, end, text in sorted(edits, key=lambda edit: (edit[0], -edit[1])):
+        if start >= done:
+            pieces += message[done:start], text
+            done = end
+    return "".join(pieces) + message[done:]
 
 
-def _as_key(key: str, value: str | None) -> str:
-    if value is None:
-        return key
-    if value in ("True", "False"):
-        return f"{key} = {value.lower()}"
-    return f"no {key}" if value == "None" else f"{key} = " + re.sub(r"'([^']*)': ", r"\1 = ", value)
+def _spelled(mention: Mention, current: _Wording) -> str | None:
+    """A setting and its value as the user would type them, or None if only Python has it."""
+    name, value = mention.name, mention.value
+    if value == "False" and name in _WHEN_FALSE and not current.in_keys:
+        return _WHEN_FALSE[name]
+    if name not in current.flags:
+        return mention.as_key() if current.in_keys else None
+    if value is None or (value == "True" and name in _SWITCHES):
+        return current.flags[name]
+    if value.startswith("{") and name in PRIOR.flags:
+        pairs = re.findall(rf"({_QUOTED}): ({_QUOTED}|[^,}}]+)", value)
+        entries = [f"{key[1:-1]}={each}" for key, each in pairs] or [str(PRIOR.flags[name].metavar)]
+        return " ".join(f"{PRIOR.flag(name)} {entry}" for entry in entries)
+    if value.startswith("["):
+        value = ",".join(each[1:-1] for each in re.findall(_QUOTED, value)) or value
+    words = {"None": "none", "True": "true", "False": "false", "(start, end)": "START END"}
+    return f"{current.flags[name].split()[0]} {words.get(value, value)}"
+
+
+def _prose_in_flags(message: str) -> Iterator[_Edit]:
+    yield from _replacing(message, _PROSE_IN_FLAGS)
+    yield from ((*call.span(), f"{call[2]}km") for call in _TAPER_CALL.finditer(message) if call[2])
+    yield from ((*each.span(), f"{each[1]}={each[2]}") for each in _BY_VARIABLE.finditer(message))
+    for said in _PLACEMENTS.finditer(message):
+        yield *said.span(), re.sub(_KIND, lambda kind: TABLES.flag(kind[0]), said[0])
+
+
+def _prose_in_keys(message: str) -> Iterator[_Edit]:
+    yield from _replacing(message, _PROSE_IN_KEYS)
+    for call in _TAPER_CALL.finditer(message):
+        yield from ((*call.span(1), "{"), (*call.span(3), "}"))
+    yield from ((*each.span(), f"{{{each[1]} = {each[2]}}}") for each in _BY_VARIABLE.finditer(message))
+
+
+def _replacing(message: str, texts: Mapping[str, str]) -> Iterator[_Edit]:
+    for old, new in texts.items():
+        yield from ((*found.span(), new) for found in re.finditer(re.escape(old), message))

@@ -66,17 +66,18 @@ def perturbed(state: xr.Dataset, table: NoiseTable, base: Path, seed: int, *purp
     return perturb(state, **given)
 
 
-def function_named(given: Any, base: Path) -> Callable[..., Any]:
-    """A callable as it is, or one named as "file.py:name" or "package.module:name"."""
+def function_named(given: Any, base: Path, called: str = "the configuration's folder") -> Callable[..., Any]:
+    """A callable as it is, or one named as "file.py:name" or "package.module:name".
+
+    A file's path starts from `base`, which messages describe as `called`.
+    """
     if callable(given):
         return given
     source, _, name = str(given).rpartition(":")
     if not isinstance(given, str) or not source or not name.isidentifier():
         raise InputError(f"Expected a function as 'file.py:name' or 'package.module:name'; found {given!r}.")
     if source.endswith(".py") and not (base / source).is_file():
-        raise MissingFileError(
-            f"There is no file {str(base / source)!r}; paths start from the configuration's folder."
-        )
+        raise MissingFileError(f"There is no file {str(base / source)!r}; paths start from {called}.")
     try:
         module = _module_from(base / source) if source.endswith(".py") else importlib.import_module(source)
     except Exception as error:

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from geoda.cli.method_options import CORRELATION, ERROR_CORRELATION, INFLATION, NOISE, TAPER
 
 import geoda as library
 from geoda.cli.assimilate import assimilate
-from geoda.cli.method_options import CORRELATION, ERROR_CORRELATION, INFLATION, NOISE, TAPER
 from geoda.cli.options import PREPARATION, PRIOR, SETS, TABLES
-from geoda.cli.perturb import perturb
+from geoda.cli.prepare import perturb
 from tests.cli.running import GOOD, SET, run_geoda
 from tests.compliance import assert_cf_compliant
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from geoda import __version__
-from geoda.cli import progress
-from geoda.cli.reporting import reporting
+from geoda.cli import terminal
+from geoda.cli.terminal import reporting
 from tests.cli.running import GOOD, folder_contents
 
 
@@ -87,8 +87,8 @@ def test_info_lines_are_shown(capsys):
 
 
 def test_progress_is_plain_lines_in_a_log(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.0)
-    with progress.progress("Working") as advance:
+    monkeypatch.setattr(terminal, "SECONDS_BETWEEN_LINES", 0.0)
+    with terminal.progress("Working") as advance:
         advance(1, 4)
     first, second = capsys.readouterr().err.splitlines()
     assert first == "Working"
@@ -101,6 +101,6 @@ def test_progress_is_a_bar_on_a_terminal(monkeypatch):
             return True
 
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    with progress.progress("Working [red]") as advance:
+    with terminal.progress("Working [red]") as advance:
         advance(3, 4)
     assert all(text in terminal.getvalue() for text in ("Working [red]", "━", "75%"))

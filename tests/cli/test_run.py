@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import geoda as library
-from geoda.cli import progress
+from geoda.cli import terminal
 from geoda.cli.wording import in_flags, wording
 from geoda.cycling.loop.journal import Journal
 from tests.cli.conftest import SAMPLE
@@ -148,8 +148,8 @@ def test_a_terminal_gets_a_bar_with_the_time_left_of_a_resumed_run(monkeypatch):
             return self.now
 
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    monkeypatch.setattr(progress, "time", clock := Clock())
-    with progress.cycle_progress() as tell:
+    monkeypatch.setattr(terminal, "time", clock := Clock())
+    with terminal.cycle_progress() as tell:
         tell(4, 10, "a line for the log")
         clock.now = 1200
         tell(6, 10, "a line for the log")
@@ -159,8 +159,8 @@ def test_a_terminal_gets_a_bar_with_the_time_left_of_a_resumed_run(monkeypatch):
 
 
 def test_a_slow_first_cycle_does_not_count_in_the_time_left(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 100, 102, 104]).__next__))
-    with progress.cycle_progress() as tell:
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=iter([0, 100, 102, 104]).__next__))
+    with terminal.cycle_progress() as tell:
         for done in range(4):
             tell(done, 13, "")
     assert "[3/13, 0:00:20 left]" in capsys.readouterr().err

@@ -1,16 +1,15 @@
 """All that geoda knows of particular models: one small adapter each, listed here."""
 
 from geoda.state.dialects.base import Dialect
-from geoda.state.dialects.cam import Cam
-from geoda.state.dialects.cdo import AbsoluteTime
+from geoda.state.dialects.cam_geos_chem import Cam, GeosChem
 from geoda.state.dialects.cmaq import Cmaq
 from geoda.state.dialects.cubed_spheres import Fv3, Geos
-from geoda.state.dialects.ecmwf import ModelLevels
-from geoda.state.dialects.geos_chem import GeosChem
-from geoda.state.dialects.grib import GribWinds
-from geoda.state.dialects.icon import Icon
+from geoda.state.dialects.ecmwf import GribWinds, ModelLevels
+from geoda.state.dialects.icon import AbsoluteTime, Icon
 from geoda.state.dialects.mpas import Mpas
-from geoda.state.dialects.oceans import OCEAN_DIALECTS
+from geoda.state.dialects.nemo import Nemo
+from geoda.state.dialects.oceans import Fesom, Mom5, Mom6, Pop
+from geoda.state.dialects.roms import Roms
 from geoda.state.dialects.wrf import Wrf
 
 DIALECTS: tuple[Dialect, ...] = (
@@ -25,5 +24,10 @@ DIALECTS: tuple[Dialect, ...] = (
     GribWinds(),
     Icon(),
     AbsoluteTime(),
-    *OCEAN_DIALECTS,
+    Roms(),
+    Nemo(),
+    Mom5(),
+    Mom6(),
+    Pop(),
+    Fesom(),
 )

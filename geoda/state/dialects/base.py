@@ -1,18 +1,16 @@
 """What a dialect may do, and the steps that several have in common."""
 
+import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.state.model import Coordinate, HorizontalGrid, Term
-from geoda.state.vertical.formulas import profile
-
-if TYPE_CHECKING:
-    from geoda.state.catalogue import Catalogue
+from geoda.state.catalogue import Catalogue, scale_to
+from geoda.state.model import Coordinate, Formula, HorizontalGrid, Term
+from geoda.state.vertical.formulas import Scaled
 
 Variables = dict[str, xr.Variable]
 # WRF's and MPAS's theta (1 + Rv / Rd r), with the mixing ratio r, for which CF has no name.
@@ -21,27 +19,41 @@ _RADIUS = 6_370_000  # m, of the earth in WRF and CMAQ
 
 
 class Dialect:
-    """One model's way of writing files. It changes how a state is understood, never the state."""
+    """One model's way of writing files. It changes how a state is understood, never the state.
+
+    A subclass states what it can in the attributes, and overrides a method only for what needs logic.
+    """
 
     name: str
-    grid_files = ""  # those that hold the positions, where the model writes them apart from its fields
+    telltale_dims: tuple[str, ...] = ()
+    """Any of these dimensions shows that the model wrote the state."""
+    telltale_variables: tuple[str, ...] = ()
+    """Any of these variables does too."""
+    fixed_names = ""
+    """A pattern for the variables of the grid or the base state, which are not updated by default."""
+    remarks: ClassVar[Mapping[str, str]] = {}
+    """What anyone who observes a variable should know, by a pattern for its name."""
+    grid_files = ""
+    """The files that hold the positions, where the model writes them apart from its fields."""
 
     def recognises(self, state: xr.Dataset) -> bool:
         """A quick look at names and attributes; every state is shown to every dialect."""
-        raise NotImplementedError
+        return any(dim in state.sizes for dim in self.telltale_dims) or any(
+            name in state.variables for name in self.telltale_variables
+        )
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         """Replace or add entries, to say in CF's terms what the file leaves out. Reads no field."""
 
-    def levels(self, catalogue: "Catalogue", dim: str, column: Collection[str]) -> list[Coordinate]:
+    def levels(self, catalogue: Catalogue, dim: str, column: Collection[str]) -> list[Coordinate]:
         """Where the levels along `dim` are, for variables whose other dimensions are `column`."""
         return []
 
     def is_fixed(self, name: str) -> bool:
         """Whether the variable belongs to the grid or the base state, and so is not updated by default."""
-        return False
+        return bool(self.fixed_names and re.fullmatch(self.fixed_names, name))
 
-    def wet_mask(self, catalogue: "Catalogue", name: str, level_dim: str | None) -> Term | None:
+    def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         """What is one where the variable is in water and zero on land."""
         return None
 
@@ -51,7 +63,7 @@ class Dialect:
 
     def remark(self, name: str) -> str:
         """What anyone who observes the variable should know."""
-        return ""
+        return next((text for names, text in self.remarks.items() if re.fullmatch(names, name)), "")
 
 
 def restate(variables: Variables, name: str, **attrs: Any) -> None:
@@ -74,6 +86,13 @@ def name_quantities(variables: Variables, quantities: Mapping[str, str]) -> None
     for standard_name, names in quantities.items():
         for name in names.split():
             supply(variables, name, standard_name=standard_name)
+
+
+def number_levels(variables: Variables, state: xr.Dataset, *dims: str) -> None:
+    """Mark as vertical those of these dimensions that have no coordinate, by one that counts from zero."""
+    for dim in dims:
+        if dim in state.sizes and dim not in variables:
+            variables[dim] = xr.Variable(dim, np.arange(state.sizes[dim]), {"axis": "Z"})
 
 
 def text_dates(variable: xr.Variable) -> xr.Variable | None:
@@ -113,32 +132,48 @@ def add_map_positions(
     variables[names[1]] = xr.Variable(dims, longitudes, {"units": "degrees_east"})
 
 
-@dataclass(frozen=True)
-class Hybrid:
-    """The pressures a + b ps, from a block of surface pressures."""
+def add_staggered_positions(
+    variables: Variables,
+    centres: tuple[str, str],
+    names: tuple[str, str],
+    moves: dict[str, tuple[str, np.ndarray]],
+) -> None:
+    """Add a latitude and a longitude, called `names`, for the velocity points of a C grid.
 
-    a: tuple[float, ...]
-    b: tuple[float, ...]
-
-    def __call__(self, surface: np.ndarray) -> np.ndarray:
-        return profile(self.a) + profile(self.b) * surface
-
-
-def pressure_at_edges(pressure: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """A block of pressures between the layers, from those within them and the heights of their `edges`.
-
-    ln p is linear in height through the two nearest levels, also at the ground and the lid.
+    `moves` gives, for a dimension of the `centres`, the new dimension and its points as fractional indices.
     """
-    log_p, levels = np.log(pressure), 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
-    lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
-    share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
-    return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
+    latitude, longitude = (np.radians(variables[name].compute().astype(np.float64)) for name in centres)
+    ring = np.cos(latitude)
+    parts = ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)
+    x, y, z = (cast(xr.Variable, part) for part in parts)
+    for dim, (new_dim, indices) in moves.items():
+        if z.sizes[dim] < 2:
+            return
+        # Beyond the first and last centre, the nearest step is continued.
+        before = xr.Variable(new_dim, np.clip(np.floor(indices), 0, z.sizes[dim] - 2).astype(int))
+        share = xr.Variable(new_dim, indices) - before
+        x, y, z = (
+            part.isel({dim: before}) * (1 - share) + part.isel({dim: before + 1}) * share
+            for part in (x, y, z)
+        )
+    x, y = x.transpose(*z.dims), y.transpose(*z.dims)
+    moved = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+    for name, angle, units in zip(names, moved, ("degrees_north", "degrees_east"), strict=True):
+        variables[name] = xr.Variable(z.dims, np.degrees(np.asarray(angle)), {"units": units})
 
 
-def term_for(catalogue: "Catalogue", name: str, level_dim: str | None, column: Collection[str]) -> Term:
+def term_for(catalogue: Catalogue, name: str, level_dim: str | None, column: Collection[str]) -> Term:
     """A state variable as a term, once it is known to lie in the same columns."""
     allowed = (*column, *([level_dim] if level_dim else []))
     dims = catalogue.dims[name]
     if not catalogue.spans(name, allowed) or (level_dim and level_dim not in dims):
         raise InputError(f"{name!r} has the dimensions {dims}, expected those of {allowed}")
     return Term(name, level_dim)
+
+
+def field_in(
+    units: str, catalogue: Catalogue, name: str, dim: str, column: Collection[str], *, reverse: bool = False
+) -> Formula:
+    """The formula that reads a variable with levels along `dim`, converted to `units`."""
+    term = term_for(catalogue, name, dim, column)
+    return Formula((term,), Scaled(scale_to(catalogue, name, units), reverse))

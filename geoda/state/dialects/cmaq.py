@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -11,19 +12,17 @@ from geoda.errors import InputError, note
 from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import (
     Dialect,
-    Hybrid,
     Variables,
     add_map_positions,
+    field_in,
     name_quantities,
-    pressure_at_edges,
+    number_levels,
     restate,
     supply,
-    term_for,
 )
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import Scaled, fixed, layers_between
+from geoda.state.vertical.formulas import HybridPressure, edge_pressures, fixed, layers_between
 
-_OfBlock = Callable[[np.ndarray], np.ndarray]
 _MAP, _FLAG_DIMS = ("ROW", "COL"), ("VAR", "DATE-TIME")
 _LAYERS = re.compile(r"LAY(_\d)?")  # numbered where files with different layers were merged
 _SIGMA_TYPES = (1, 2, 7)  # VGTYP: hydrostatic, non-hydrostatic and WRF's
@@ -43,7 +42,6 @@ _QUANTITIES = {
     "soil_type": "SLTYP",
     "land_binary_mask": "LWMASK",
 }
-_FIXED = re.compile(r"HT|ZH|ZF|PRES|PURB|MSF[XDUV]2|JACOB[FMS]|LUFRAC(_\d+)?")
 # Older files shout their units, and UDUNITS takes S for siemens.
 _CAPITALS = re.compile(r"\b(M|CM|S|G|KG|WATTS|PERCENT|DEGREES)\b")
 # In a file of cell corners, these lie half a cell further north (U) or east (V).
@@ -51,7 +49,13 @@ _ON_FACES = {"U": (("UWINDC", "UHAT_JD", "MSFU2"), (0.5, 0)), "V": (("VWINDC", "
 
 
 class Cmaq(Dialect):
+    """CMAQ and its preprocessors, whose dates are flags and whose grid is in the global attributes."""
+
     name = "CMAQ"
+    fixed_names = r"HT|ZH|ZF|PRES|PURB|MSF[XDUV]2|JACOB[FMS]|LUFRAC(_\d+)?"
+    remarks: ClassVar = {
+        "WDIR10": "taken to count from true north, though some builds of MCIP count from the grid's y axis"
+    }
     grid_files = "GRIDCRO2D"
 
     def recognises(self, state: xr.Dataset) -> bool:
@@ -69,7 +73,7 @@ class Cmaq(Dialect):
             variables.setdefault("valid_time", dates)
         header = {key: state.attrs[key] for key in ("VGTYP", "VGTOP", "VGLVLS") if key in state.attrs}
         for dim in filter(_LAYERS.fullmatch, map(str, state.sizes)):
-            variables.setdefault(dim, xr.Variable(dim, np.arange(state.sizes[dim])))
+            number_levels(variables, state, dim)
             restate(variables, dim, axis="Z", **header)
         _add_positions(variables, state)
 
@@ -78,33 +82,30 @@ class Cmaq(Dialect):
         is_surface = dim in catalogue.dims.get("PRSFC", ())
         if is_surface or not _LAYERS.fullmatch(str(dim)):
             return []
-
-        def field(name: str, units: str) -> Formula:
-            return Formula(
-                (term_for(catalogue, name, dim, column),), Scaled(scale_to(catalogue, name, units))
-            )
-
         header, size = known[dim].attrs, catalogue.sizes[dim]
         # The header describes the layers only while none has been selected away.
         bounds = np.atleast_1d(header.get("VGLVLS", ())).astype(np.float64)
         vertical_type = float(header.get("VGTYP", 0)) if bounds.size == size + 1 else 0
         found, edges = [], None
-        tops = field("ZF", "m") if "ZF" in known and bounds.size == size + 1 else None
+        tops = (
+            field_in("m", catalogue, "ZF", dim, column) if "ZF" in known and bounds.size == size + 1 else None
+        )
         heights = tops and Formula(tops.terms, partial(_from_the_ground, tops.evaluate))
         if "ZH" in known:
-            found.append(Coordinate("height", field("ZH", "m"), heights, None, "height from 'ZH'"))
+            middles = field_in("m", catalogue, "ZH", dim, column)
+            found.append(Coordinate("height", middles, heights, None, "height from 'ZH'"))
         elif heights:
             found.append(layers_between("height", heights, None, "height from 'ZF'"))
         elif kind := _HEIGHT_TYPES.get(vertical_type):
             found.append(layers_between(kind, fixed(bounds), None, f"{kind} from VGLVLS"))
         if vertical_type in _SIGMA_TYPES and "PRSFC" in known and "VGTOP" in header:
             lid, scale = float(header["VGTOP"]), scale_to(catalogue, "PRSFC", "Pa")
-            edges = Formula((Term("PRSFC"),), Hybrid(tuple(lid * (1 - bounds)), tuple(scale * bounds)))
+            sigma = HybridPressure(tuple(lid * (1 - bounds)), tuple(scale * bounds))
+            edges = Formula((Term("PRSFC"),), sigma)
         if "PRES" in known:
-            pressure = field("PRES", "Pa")
+            pressure = field_in("Pa", catalogue, "PRES", dim, column)
             if heights and size > 1:
-                between = partial(_edge_pressure, pressure.evaluate, heights.evaluate)
-                edges = Formula(pressure.terms + heights.terms, between)
+                edges = edge_pressures(pressure, heights)
             found.append(Coordinate("pressure", pressure, edges, None, "pressure from 'PRES'"))
         elif edges:
             found.append(layers_between("pressure", edges, True, "sigma over 'PRSFC'"))
@@ -115,23 +116,9 @@ class Cmaq(Dialect):
             )
         return found
 
-    def is_fixed(self, name: str) -> bool:
-        return bool(_FIXED.fullmatch(name))
 
-    def remark(self, name: str) -> str:
-        if name == "WDIR10":
-            return "taken to count from true north, though some builds of MCIP count from the grid's y axis"
-        return ""
-
-
-def _from_the_ground(to_metres: _OfBlock, tops: np.ndarray) -> np.ndarray:
+def _from_the_ground(to_metres: Callable[[np.ndarray], np.ndarray], tops: np.ndarray) -> np.ndarray:
     return to_metres(np.concatenate([0 * tops[:, :, :1], tops], axis=2))
-
-
-def _edge_pressure(
-    to_pascals: _OfBlock, to_edges: _OfBlock, pressure: np.ndarray, tops: np.ndarray
-) -> np.ndarray:
-    return pressure_at_edges(to_pascals(pressure), to_edges(tops))
 
 
 def flagged_times(flags: xr.Variable) -> xr.Variable | None:

@@ -12,9 +12,9 @@ import xarray as xr
 
 from geoda.errors import InputError, note
 from geoda.state.catalogue import Catalogue, scale_to
-from geoda.state.dialects.base import Dialect, Hybrid, Variables, name_quantities, restate, supply, term_for
+from geoda.state.dialects.base import Dialect, Variables, name_quantities, restate, supply, term_for
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import Stacked, layers_between
+from geoda.state.vertical.formulas import HybridPressure, Stacked, layers_between
 from geoda.units import GRAVITY
 
 # MAPL repeats the long name as the standard name.
@@ -54,18 +54,21 @@ _FV3_UNITS = {
     "m2 s-2": "phis",
     "m3 m-3": "smc slc",
 }
-_FV3_FIXED = ("phis", "hgtsfc", "zsurf", "orog", "orog_filt", "orog_raw", "area", "land_frac")
 _FV3_CENTRES = (("lat", "lon"), ("grid_latt", "grid_lont"), ("geolat", "geolon"), ("grid_yt", "grid_xt"))
 _FV3_ROWS, _FV3_COLUMNS = re.compile(r"yaxis_\d|grid_yt"), re.compile(r"xaxis_\d|grid_xt")
 
 
 class Geos(Dialect):
+    """NASA's GEOS and GCHP. A restart has the six faces along `lat`, and gives no positions."""
+
     name = "GEOS"
+    telltale_dims = ("Xdim", "nf")
+    telltale_variables = ("DELP_DRY",)
+    fixed_names = "PHIS|AREA|FRLAND|FRLAKE|FROCEAN|FRLANDICE"
 
     def recognises(self, state: xr.Dataset) -> bool:
         by_gmao = "Global Modeling and Assimilation" in str(state.attrs.get("Institution", ""))
-        is_restart = "DELP_DRY" in state.variables or _is_folded(state)
-        return by_gmao or is_restart or "Xdim" in state.sizes or "nf" in state.sizes
+        return by_gmao or super().recognises(state) or _is_folded(state)
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         if "Xdim" in state.sizes or "face" in str(getattr(variables.get("nf"), "attrs", "")):
@@ -90,9 +93,6 @@ class Geos(Dialect):
             restate(variables, "DELP_DRY", standard_name="air_pressure_thickness")
         elif "nf" in state.sizes and any(str(name).startswith(("SpeciesConc", "Met_")) for name in variables):
             restate(variables, "lev", positive="up")  # GCHP's diagnostics are, whatever they say
-
-    def is_fixed(self, name: str) -> bool:
-        return name in ("PHIS", "AREA", "FRLAND", "FRLAKE", "FROCEAN", "FRLANDICE")
 
 
 def _is_folded(state: xr.Dataset) -> bool:
@@ -131,7 +131,10 @@ def _add_cube(variables: Variables, state: xr.Dataset) -> None:
 
 
 class Fv3(Dialect):
+    """FV3's own restarts and history, as NOAA's UFS and GFDL's models write them."""
+
     name = "FV3"
+    fixed_names = "phis|hgtsfc|zsurf|orog|orog_filt|orog_raw|area|land_frac"
     grid_files = "grid_spec.tile?.nc, oro_data.tile?.nc or C*_grid.tile?.nc"
 
     def recognises(self, state: xr.Dataset) -> bool:
@@ -181,7 +184,7 @@ class Fv3(Dialect):
             summary = f"pressure by summing {thickness!r} from {a[0]:g} Pa"
         elif surface and b.size == a.size:
             order, scale = 1 if top_first else -1, scale_to(catalogue, surface, "Pa")
-            edges = Formula((Term(surface),), Hybrid(tuple(a[::order]), tuple(scale * b[::order])))
+            edges = Formula((Term(surface),), HybridPressure(tuple(a[::order]), tuple(scale * b[::order])))
             summary = f"pressure ak + bk {surface}"
         else:
             raise InputError("FV3's pressure needs delp or dpres, or else ps or pressfc; keep one of them")
@@ -194,9 +197,6 @@ class Fv3(Dialect):
                 edges = Formula((*edges.terms, Term("phis")), partial(_over_geopotential, stacked))
                 found.append(layers_between("altitude", edges, not top_first, "altitude by 'phis'"))
         return found
-
-    def is_fixed(self, name: str) -> bool:
-        return name in _FV3_FIXED
 
 
 def _over_geopotential(stacked: Stacked, thickness: np.ndarray, ground: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Numbered hybrid levels as the IFS writes them, in GRIB or converted by CDO."""
+"""ECMWF's conventions: the model levels of the IFS, and winds as ecCodes reads them from any GRIB file."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -8,16 +9,23 @@ import xarray as xr
 
 from geoda.errors import InputError, listing
 from geoda.state.catalogue import Catalogue, scale_to
-from geoda.state.dialects.base import Dialect
+from geoda.state.dialects.base import Dialect, Variables, restate
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import profile
+from geoda.state.vertical.formulas import HybridPressure
 
 _LOGARITHMS = ("lnsp", "LNSP", "lsp")
 _SURFACE = (*_LOGARITHMS, "sp", "SP", "aps")
 
+_FLAG = "GRIB_uvRelativeToGrid"
+_WIND = re.compile(r"\d*([uv])")
+_ALIGNED = ("regular_ll", "regular_gg", "reduced_ll", "reduced_gg", "mercator")  # their axes are the earth's
+
 
 class ModelLevels(Dialect):
+    """Numbered hybrid levels as the IFS writes them, in GRIB or converted by CDO."""
+
     name = "ECMWF model levels"
+    fixed_names = "lsm"
 
     def recognises(self, state: xr.Dataset) -> bool:
         if "hyai" in state.variables and any(name in state.variables for name in _SURFACE):
@@ -46,7 +54,8 @@ class ModelLevels(Dialect):
 
         def formula(offset: np.ndarray, slope: np.ndarray) -> Formula:
             return Formula(
-                (surface,), _Hybrid(tuple(offset.tolist()), tuple((scale * slope).tolist()), logarithmic)
+                (surface,),
+                HybridPressure(tuple(offset.tolist()), tuple((scale * slope).tolist()), logarithmic),
             )
 
         # Level k lies between the half levels k - 1 and k, counted from the top.
@@ -57,19 +66,6 @@ class ModelLevels(Dialect):
             edges = formula(a[half], b[half])
         summary = f"hybrid sigma-pressure on {surface.name!r}"
         return [Coordinate("pressure", levels, edges, bool(k[0] > k[-1]), summary)]
-
-    def is_fixed(self, name: str) -> bool:
-        return name == "lsm"
-
-
-@dataclass(frozen=True)
-class _Hybrid:
-    offset: tuple[float, ...]
-    slope: tuple[float, ...]
-    logarithmic: bool  # whether the surface pressure comes as its logarithm
-
-    def __call__(self, surface: np.ndarray) -> np.ndarray:
-        return profile(self.offset) + profile(self.slope) * (np.exp(surface) if self.logarithmic else surface)
 
 
 @dataclass(frozen=True)
@@ -119,3 +115,25 @@ def _surface(catalogue: Catalogue, column: Collection[str]) -> Term:
         f"{listing(present)} lies on other dimensions" if present else "the state has neither; merge one in"
     )
     raise InputError(f"Model levels need the surface pressure, as 'lnsp' or 'sp', but {found}")
+
+
+class GribWinds(Dialect):
+    """Winds that GRIB flags as following the grid, which cfgrib calls eastward and northward regardless."""
+
+    name = "GRIB"
+
+    def recognises(self, state: xr.Dataset) -> bool:
+        return any(_FLAG in each.attrs for each in state.variables.values())
+
+    def translate(self, variables: Variables, state: xr.Dataset) -> None:
+        for name, variable in list(variables.items()):
+            attrs = variable.attrs
+            standard_name = str(attrs.get("standard_name", "unknown"))
+            wind = _WIND.fullmatch(str(attrs.get("GRIB_shortName", "")))
+            if wind and standard_name == "unknown":
+                standard_name = "eastward_wind" if wind[1] == "u" else "northward_wind"
+                restate(variables, name, standard_name=standard_name)
+            if attrs.get(_FLAG) == 1 and attrs.get("GRIB_gridType") not in _ALIGNED:
+                along = standard_name.replace("eastward", "x").replace("northward", "y")
+                if along != standard_name and "grid_" not in standard_name:
+                    restate(variables, name, standard_name=along)

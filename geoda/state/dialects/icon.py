@@ -1,18 +1,23 @@
-"""ICON's atmosphere and ocean."""
+"""ICON's atmosphere and ocean, and the time axis that it shares with CDO."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import pairwise
 
+import cftime
+import numpy as np
 import xarray as xr
 
-from geoda.state.catalogue import Catalogue, scale_to
-from geoda.state.dialects.base import Dialect, Variables, restate, supply, term_for
+from geoda.state.catalogue import Catalogue
+from geoda.state.dialects.base import Dialect, Variables, field_in, restate, supply
 from geoda.state.dialects.masks import fitting_mask
-from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import Scaled, layers_between
+from geoda.state.model import Coordinate, Term
+from geoda.state.vertical.formulas import layers_between
 
 _MASKS = ("wet_c", "wet_e")
-_FIXED = (*_MASKS, "z_mc", "z_ifc", "HHL", "topography_c", "cell_area", "lsm_c", "lsm_e", "fr_land")
+
+_ABSOLUTE_TIME = "day as %Y%m%d.%f"
+_EPOCH = "days since 1970-01-01"
 
 
 def _numbers_levels(variable: xr.Variable) -> bool:
@@ -20,7 +25,10 @@ def _numbers_levels(variable: xr.Variable) -> bool:
 
 
 class Icon(Dialect):
+    """ICON's atmosphere and ocean, on triangles whose positions are in radians."""
+
     name = "ICON"
+    fixed_names = "wet_[ce]|z_mc|z_ifc|HHL|topography_c|cell_area|lsm_[ce]|fr_land"
 
     def recognises(self, state: xr.Dataset) -> bool:
         return "clon" in state.variables or any(map(_numbers_levels, state.variables.values()))
@@ -41,9 +49,7 @@ class Icon(Dialect):
         along = [each for each in catalogue.dims.get(name, ()) if each not in column]
         if len(along) != 1 or catalogue.text(dim, "standard_name") != "model_level_number":
             return []
-        edges = Formula(
-            (term_for(catalogue, name, along[0], column),), Scaled(scale_to(catalogue, name, "m"))
-        )
+        edges = field_in("m", catalogue, name, along[0], column)
         summary = f"altitude from {name!r}"
         if along[0] == dim:
             return [Coordinate("altitude", edges, None, None, summary)]
@@ -56,8 +62,29 @@ class Icon(Dialect):
             return []
         return [layers_between("altitude", edges, None, summary)]
 
-    def is_fixed(self, name: str) -> bool:
-        return name in _FIXED
-
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         return fitting_mask(catalogue, _MASKS, name, level_dim)
+
+
+class AbsoluteTime(Dialect):
+    """The absolute time axis that CDO and ICON write: 20981118.5 is noon on 18 November 2098."""
+
+    name = "CDO's absolute time"
+
+    def recognises(self, state: xr.Dataset) -> bool:
+        return any(str(state.variables[name].attrs.get("units")) == _ABSOLUTE_TIME for name in state.coords)
+
+    def translate(self, variables: Variables, state: xr.Dataset) -> None:
+        for name, variable in list(variables.items()):
+            if str(variable.attrs.get("units")) == _ABSOLUTE_TIME:
+                with suppress(ValueError):  # the time axis then reports the units
+                    variables[name] = _relative(variable)
+
+
+def _relative(variable: xr.Variable) -> xr.Variable:
+    calendar = str(variable.attrs.get("calendar", "proleptic_gregorian"))
+    whole, fraction = np.divmod(variable.values.astype(np.float64).ravel(), 1)
+    dates = [cftime.datetime(n // 10000, n // 100 % 100, n % 100, calendar=calendar) for n in map(int, whole)]
+    days = cftime.date2num(dates, _EPOCH, calendar) + np.round(fraction * 86400) / 86400
+    attrs = variable.attrs | {"units": _EPOCH, "calendar": calendar}
+    return xr.Variable(variable.dims, days.reshape(variable.shape), attrs)

@@ -103,7 +103,7 @@ def to_faces(
 
 
 def on_points(term: Term, moves: Iterable[Move]) -> Term:
-    """The term, moved if need be."""
+    """The term read at the points that the moves lead to, or the term itself if there are no moves."""
     moves = tuple(moves)
     return Staggered(term.name, term.level_dim, source=term, moves=moves) if moves else term
 

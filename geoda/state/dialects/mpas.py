@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -13,13 +14,14 @@ from geoda.state.dialects.base import (
     Dialect,
     Variables,
     name_quantities,
-    pressure_at_edges,
+    number_levels,
     restate,
     supply,
     term_for,
     text_dates,
 )
 from geoda.state.model import Coordinate, Formula
+from geoda.state.vertical.formulas import edge_pressures
 
 _LAYERS, _EDGES = "nVertLevels", "nVertLevelsP1"
 _OF_THE_SEA = ("layerThickness", "bottomDepth", "maxLevelCell", "salinity")
@@ -42,19 +44,24 @@ _QUANTITIES = {
     "soil_type": "isltyp",
     "land_binary_mask": "landmask",
 }
-_FIXED = re.compile(
-    r"[xyzf](Cell|Edge|Vertex)|(dv|dc|angle)Edge|area(Cell|Triangle)|\w+On(Cell|Edge|Vertex)|mesh[A-Z]\w+"
-    r"|\w+_(base|init)|ter|z[zxb]|zxu|zb3|dss|deriv_two|defc_[ab]|coeffs_reconstruct|cell_gradient_coef_[xy]"
-    r"|(edgeNormal|localVerticalUnit)Vectors|cellTangentPlane|\w+Quality|gridSpacing|var2d|con|o[al][1-4]"
-)
 
 
 class Mpas(Dialect):
-    name = "MPAS"
-    grid_files = "grid, static or init file"
+    """The Model for Prediction Across Scales, on a Voronoi mesh and with its dates as text."""
 
-    def recognises(self, state: xr.Dataset) -> bool:
-        return "nCells" in state.sizes or "latCell" in state.variables
+    name = "MPAS"
+    telltale_dims = ("nCells",)
+    telltale_variables = ("latCell",)
+    fixed_names = (
+        r"[xyzf](Cell|Edge|Vertex)|(dv|dc|angle)Edge|area(Cell|Triangle)|\w+On(Cell|Edge|Vertex)|mesh[A-Z]\w+"
+        r"|\w+_(base|init)|ter|z[zxb]|zxu|zb3|dss|deriv_two|defc_[ab]|coeffs_reconstruct|cell_gradient_coef_[xy]"
+        r"|(edgeNormal|localVerticalUnit)Vectors|cellTangentPlane|\w+Quality|gridSpacing|var2d|con|o[al][1-4]"
+    )
+    remarks: ClassVar = {
+        "u": "the wind across each edge; observe uReconstructZonal and uReconstructMeridional instead",
+        "theta_m": "moist potential temperature, theta (1 + 1.61 qv); observe theta instead",
+    }
+    grid_files = "grid, static or init file"
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         is_flat = str(state.attrs.get("on_a_sphere", "")).strip() == "NO"
@@ -62,9 +69,7 @@ class Mpas(Dialect):
             _name_positions(variables, f"lat{point}", f"lon{point}")
         if "xtime" in variables and (dates := text_dates(variables["xtime"])) is not None:
             variables["xtime"] = dates
-        for dim in (_LAYERS, _EDGES, "nSoilLevels"):
-            if dim in state.sizes and dim not in variables:
-                variables[dim] = xr.Variable(dim, np.arange(state.sizes[dim]), {"axis": "Z"})
+        number_levels(variables, state, _LAYERS, _EDGES, "nSoilLevels")
         if not any(name in variables for name in _OF_THE_SEA):
             name_quantities(variables, _QUANTITIES)
             for name in ("zgrid", "ter"):
@@ -80,29 +85,15 @@ class Mpas(Dialect):
         in_pascals = all(name in known and catalogue.text(name, "units") in ("", "Pa") for name in names)
         if dim != _LAYERS or not in_pascals or any(name in known for name in _OF_THE_SEA):
             return []
-        terms, edges = tuple(term_for(catalogue, name, dim, column) for name in names), None
+        pressure = Formula(tuple(term_for(catalogue, name, dim, column) for name in names), _total)
+        edges = None
         if "zgrid" in known and sizes.get(_EDGES) == sizes[dim] + 1 > 2:
-            edges = Formula((term_for(catalogue, "zgrid", _EDGES, column), *terms), _edge_pressure)
-        return [
-            Coordinate("pressure", Formula(terms, _total), edges, None, f"pressure from {' + '.join(names)}")
-        ]
-
-    def is_fixed(self, name: str) -> bool:
-        return bool(_FIXED.fullmatch(name))
-
-    def remark(self, name: str) -> str:
-        return {
-            "u": "the wind across each edge; observe uReconstructZonal and uReconstructMeridional instead",
-            "theta_m": "moist potential temperature, theta (1 + 1.61 qv); observe theta instead",
-        }.get(name, "")
+            edges = edge_pressures(pressure, Formula((term_for(catalogue, "zgrid", _EDGES, column),), _total))
+        return [Coordinate("pressure", pressure, edges, None, f"pressure from {' + '.join(names)}")]
 
 
 def _total(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
     return sum(others, first)
-
-
-def _edge_pressure(altitude: np.ndarray, *parts: np.ndarray) -> np.ndarray:
-    return pressure_at_edges(_total(*parts), altitude)
 
 
 def _name_positions(variables: Variables, latitude: str, longitude: str) -> None:

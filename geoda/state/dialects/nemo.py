@@ -9,9 +9,8 @@ import xarray as xr
 
 from geoda.errors import note, warn
 from geoda.state.catalogue import Catalogue
-from geoda.state.dialects.base import Dialect, Variables, restate, supply
+from geoda.state.dialects.base import Dialect, Variables, add_staggered_positions, restate, supply
 from geoda.state.dialects.masks import AboveFloor, OnLevels, depths_of, matching_levels, on_points
-from geoda.state.dialects.staggering import add_staggered_positions
 from geoda.state.model import Coordinate, Formula, Term
 from geoda.state.vertical.formulas import LEVEL_AXIS, Stacked, profile
 from geoda.state.vertical.layers import within_water
@@ -26,19 +25,19 @@ _TEMPERATURES = ("tn", "tb", "toce", "thetao", "votemper", "toce_pot", "thetao_p
 _SALINITIES = ("sn", "sb", "soce", "so", "vosaline", "soce_pra", "so_pra")
 _CONSERVATIVE, _ABSOLUTE = ("toce_con", "thetao_con", "bigthetao"), ("soce_abs", "so_abs")
 _AT_THE_SURFACE = ("sss", "sos", "sosaline", "sst", "tos", "sosstsst")
-_FIXED = re.compile(
-    r"s?[tuvwf]mask(util)?|(glam|gphi|e[12])[tuvf]|e3[tuvwf]w?(_0|_1d|_ps)?|gdep[tuvw](_0|_1d)?|ff(_[tf])?"
-    r"|mbathy|misf|isfdraft|(top|bottom)_level|bathy_met(ry|er)|hdep[tw]"
-)
 _ALONG = {"u": "x", "v": "y"}
 _CENTRED = 0.15  # of a cell: the model's own level lies well within this of its middle
 
 
 class Nemo(Dialect):
-    name = "NEMO"
+    """The ocean model NEMO, on a C grid whose land is given by a mask or else by zeros."""
 
-    def recognises(self, state: xr.Dataset) -> bool:
-        return any(name in state.variables for name in ("nav_lev", "tmaskutil", *_DEPTHS))
+    name = "NEMO"
+    telltale_variables = ("nav_lev", "tmaskutil", *_DEPTHS)
+    fixed_names = (
+        r"s?[tuvwf]mask(util)?|(glam|gphi|e[12])[tuvf]|e3[tuvwf]w?(_0|_1d|_ps)?|gdep[tuvw](_0|_1d)?|ff(_[tf])?"
+        r"|mbathy|misf|isfdraft|(top|bottom)_level|bathy_met(ry|er)|hdep[tw]"
+    )
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         for point, names in _CURRENTS.items():
@@ -52,9 +51,6 @@ class Nemo(Dialect):
                 restate(variables, name, coordinates="nav_lat nav_lon")  # nominal: they are read by index
         _label_tracers(variables)
         _place_restart_currents(variables)
-
-    def is_fixed(self, name: str) -> bool:
-        return bool(_FIXED.fullmatch(name))
 
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         return _Points.of(catalogue, name, level_dim).mask()

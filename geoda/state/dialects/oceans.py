@@ -1,8 +1,7 @@
-"""Ocean models that follow CF but for a few names: MOM, POP and FESOM; and the list of all ocean models."""
+"""Ocean models that follow CF but for a few names: MOM, POP and FESOM."""
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -19,8 +18,6 @@ from geoda.state.dialects.masks import (
     on_points,
     to_faces,
 )
-from geoda.state.dialects.nemo import Nemo
-from geoda.state.dialects.roms import Roms
 from geoda.state.horizontal.rectilinear import RectilinearGrid
 from geoda.state.model import HorizontalGrid, Term
 from geoda.state.vertical.layers import vanished_below
@@ -46,18 +43,13 @@ def _long_name(variables: Variables, name: str) -> str:
     return str(variables[name].attrs.get("long_name", "")).strip() if name in variables else ""
 
 
-@dataclass(frozen=True)
-class Ocean(Dialect):
-    name: str
-    signs: tuple[str, ...]  # any of these variables or dimensions shows the model
+class _Ocean(Dialect):
+    """An ocean model whose currents and tracers are known by their names."""
+
     currents: tuple[tuple[str, str], ...]  # along the grid's x and y
     temperatures: tuple[str, ...]  # potential, unless their long name says conservative
     salinities: tuple[str, ...]  # practical, unless their long name says absolute
-    fixed: tuple[str, ...] = ()
     points: tuple[str, ...] = ()  # suffixes of geolat and geolon, which overrule the nominal axes
-
-    def recognises(self, state: xr.Dataset) -> bool:
-        return any(name in state.variables or name in state.sizes for name in self.signs)
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         for pair in self.currents:
@@ -86,12 +78,40 @@ class Ocean(Dialect):
         is_global = isinstance(grid, RectilinearGrid) and grid.periodic and grid.latitude.max() > _ARCTIC
         return _REGULAR if self.points and is_global else 90.0
 
-    def is_fixed(self, name: str) -> bool:
-        return name in self.fixed
+
+class Pop(_Ocean):
+    """The Parallel Ocean Program, as in CESM."""
+
+    name = "POP"
+    telltale_dims = telltale_variables = ("TLONG", "ULONG")
+    fixed_names = "KM[TU]|H[TU]|[TU]AREA|ANGLET?|D[XY][TU]"
+    currents = (("UVEL", "VVEL"),)
+    temperatures = ("TEMP", "TEMP_CUR")
+    salinities = ("SALT",)
 
 
-class Mom6(Ocean):
+class Mom5(_Ocean):
+    """Version 5 of the Modular Ocean Model."""
+
+    name = "MOM5"
+    telltale_dims = telltale_variables = ("xt_ocean", "xu_ocean")
+    fixed_names = "h[tu]|km[tu]|area_[tu]"
+    currents = (("u", "v"),)
+    temperatures = ("temp", "pot_temp")
+    salinities = ("salt",)
+    points = ("_t", "_c")
+
+
+class Mom6(_Ocean):
     """MOM6's own layers move, and may vanish: only their thicknesses tell where they are."""
+
+    name = "MOM6"
+    telltale_dims = telltale_variables = ("xh", "xq", "lonh", "lonq")
+    fixed_names = "wet(_[uvc])?|deptho|areacello|Coriolis|D|Ah|Aq"
+    currents = (("u", "v"), ("uo", "vo"), ("u2", "v2"), ("ssu", "ssv"), ("SSU", "SSV"))
+    temperatures = ("Temp", "temp", "thetao", "contemp", "bigthetao")
+    salinities = ("Salt", "salt", "so", "abssalt", "absso")
+    points = ("", "_u", "_v", "_c")
 
     def recognises(self, state: xr.Dataset) -> bool:
         axes = (state.variables[dim] for dim in _MOM6_AXES if dim in state.variables)
@@ -166,8 +186,15 @@ def _lacks_top(axis: xr.Variable) -> bool:
     return bool(in_metres and depths.size > 1 and depths[0] > 1.2 * (depths[1] - depths[0]))
 
 
-class Fesom(Ocean):
+class Fesom(_Ocean):
     """FESOM 2 has scalars on the nodes and currents on the triangles of the mesh in fesom.mesh.diag.nc."""
+
+    name = "FESOM"
+    telltale_dims = telltale_variables = ("nod2", "fesom_mesh")
+    fixed_names = "(nod_|nodes|hnode|elem|edge|face_|nlevels|ulevels|zbar_|gradient_).*"
+    currents = (("u", "v"), ("unod", "vnod"))
+    temperatures = ("temp",)
+    salinities = ("salt",)
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         # The model works on a rotated globe, and writes its currents so unless told to turn them back.
@@ -196,9 +223,6 @@ class Fesom(Ocean):
             supply(variables, table, start_index=1)
             for name in [name for name, variable in variables.items() if "elem" in variable.dims]:
                 supply(variables, name, mesh="fesom_mesh", location="face")
-
-    def is_fixed(self, name: str) -> bool:
-        return name.startswith(self.fixed)
 
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         """Below the floor the files hold zeros. The mesh counts the interfaces, one more than the layers."""
@@ -229,41 +253,3 @@ class Fesom(Ocean):
             surplus=0 if on_interfaces else 1,
         )
         return on_points(mask, [(stored, own, catalogue.sizes[own], 0.0)] if own != stored else [])
-
-
-NEMO = Nemo()
-MOM6 = Mom6(
-    "MOM6",
-    signs=("xh", "xq", "lonh", "lonq"),
-    currents=(("u", "v"), ("uo", "vo"), ("u2", "v2"), ("ssu", "ssv"), ("SSU", "SSV")),
-    temperatures=("Temp", "temp", "thetao", "contemp", "bigthetao"),
-    salinities=("Salt", "salt", "so", "abssalt", "absso"),
-    fixed=("wet", "wet_u", "wet_v", "wet_c", "deptho", "areacello", "Coriolis", "D", "Ah", "Aq"),
-    points=("", "_u", "_v", "_c"),
-)
-MOM5 = Ocean(
-    "MOM5",
-    signs=("xt_ocean", "xu_ocean"),
-    currents=(("u", "v"),),
-    temperatures=("temp", "pot_temp"),
-    salinities=("salt",),
-    fixed=("ht", "hu", "kmt", "kmu", "area_t", "area_u"),
-    points=("_t", "_c"),
-)
-POP = Ocean(
-    "POP",
-    signs=("TLONG", "ULONG"),
-    currents=(("UVEL", "VVEL"),),
-    temperatures=("TEMP", "TEMP_CUR"),
-    salinities=("SALT",),
-    fixed=("KMT", "KMU", "HT", "HU", "TAREA", "UAREA", "ANGLE", "ANGLET", "DXT", "DYT", "DXU", "DYU"),
-)
-FESOM = Fesom(
-    "FESOM",
-    signs=("nod2", "fesom_mesh"),
-    currents=(("u", "v"), ("unod", "vnod")),
-    temperatures=("temp",),
-    salinities=("salt",),
-    fixed=("nod_", "nodes", "hnode", "elem", "edge", "face_", "nlevels", "ulevels", "zbar_", "gradient_"),
-)
-OCEAN_DIALECTS: tuple[Dialect, ...] = (Roms(), NEMO, MOM5, MOM6, POP, FESOM)

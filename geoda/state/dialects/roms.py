@@ -7,9 +7,15 @@ import xarray as xr
 
 from geoda.errors import note
 from geoda.state.catalogue import Catalogue
-from geoda.state.dialects.base import Dialect, Variables, restate, supply
+from geoda.state.dialects.base import (
+    Dialect,
+    Variables,
+    add_staggered_positions,
+    name_quantities,
+    restate,
+    supply,
+)
 from geoda.state.dialects.masks import OnLevels, on_points, to_faces
-from geoda.state.dialects.staggering import add_staggered_positions
 from geoda.state.model import Term
 
 _CENTRES = ("lat_rho", "lon_rho")
@@ -29,30 +35,29 @@ _VECTORS = {
     ("uice", "vice"): "sea_ice_{}_velocity",
     ("sustr", "svstr"): "surface_downward_{}_stress",
 }
-_STANDARD_NAMES = {
-    "temp": "sea_water_potential_temperature",
-    "salt": "sea_water_practical_salinity",
-    "u_eastward": "eastward_sea_water_velocity",
-    "v_northward": "northward_sea_water_velocity",
+_QUANTITIES = {
+    "sea_water_potential_temperature": "temp",
+    "sea_water_practical_salinity": "salt",
+    "eastward_sea_water_velocity": "u_eastward",
+    "northward_sea_water_velocity": "v_northward",
 }
 _LOCATION = re.compile(r"_at_(u|v|w|psi|rho)_location$")  # which CROCO appends to CF's names
 # UCLA ROMS puts the origin of its time in a long name; some versions give the year alone.
 _ORIGIN = re.compile(r"since (\d{4})([-/]\d\d?[-/]\d\d?( \d\d:\d\d(:\d\d)?)?)?$")
-_FIXED = re.compile(r"h|hraw|f|pm|pn|alpha|angle(_coarse)?|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi)")
 
 
 class Roms(Dialect):
-    name = "ROMS"
+    """The Regional Ocean Modeling System, on a C grid with levels that follow the floor."""
 
-    def recognises(self, state: xr.Dataset) -> bool:
-        return any(dim in state.sizes for dim in ("xi_rho", "xi_u", "xi_v", "eta_rho", "eta_u", "eta_v"))
+    name = "ROMS"
+    telltale_dims = ("xi_rho", "xi_u", "xi_v", "eta_rho", "eta_u", "eta_v")
+    fixed_names = r"h|hraw|f|pm|pn|alpha|angle(_coarse)?|dndx|dmde|(wetdry_)?mask_\w+|[xy]_(rho|u|v|psi)"
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         for name, variable in list(variables.items()):
             if _LOCATION.search(standard_name := str(variable.attrs.get("standard_name", "")).strip()):
                 restate(variables, name, standard_name=_LOCATION.sub("", standard_name))
-        for name, standard_name in _STANDARD_NAMES.items():
-            supply(variables, name, standard_name=standard_name)
+        name_quantities(variables, _QUANTITIES)
         for point in _POINTS:
             for name, units in ((f"lat_{point}", "degrees_north"), (f"lon_{point}", "degrees_east")):
                 if name in variables and "rad" not in str(variables[name].attrs.get("units")):
@@ -71,9 +76,6 @@ class Roms(Dialect):
             date = origin[1] + (origin[2] or "-01-01").replace("/", "-")
             restate(variables, "ocean_time", units=f"seconds since {date}")
             note(f"'ocean_time' counts from {date}, as its long_name says.")
-
-    def is_fixed(self, name: str) -> bool:
-        return bool(_FIXED.fullmatch(name))
 
     def wet_mask(self, catalogue: Catalogue, name: str, level_dim: str | None) -> Term | None:
         dims = catalogue.dims[name]

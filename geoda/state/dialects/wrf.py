@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -14,25 +14,21 @@ from geoda.state.dialects.base import (
     Dialect,
     Variables,
     add_map_positions,
+    add_staggered_positions,
     name_quantities,
-    pressure_at_edges,
+    number_levels,
     restate,
     supply,
     term_for,
     text_dates,
 )
-from geoda.state.dialects.staggering import add_staggered_positions
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import midpoints
+from geoda.state.vertical.formulas import edge_pressures, midpoints
 
 _GRAVITY = 9.81  # m s-2, WRF's own
 THETA_OFFSET = 300.0  # K, which WRF takes from its potential temperatures
 _ROWS, _COLUMNS, _LAYERS, _EDGES = "south_north", "west_east", "bottom_top", "bottom_top_stag"
 _SOIL, _METGRID = "soil_layers_stag", "num_metgrid_levels"
-_FIXED = re.compile(
-    r"PB|PHB|MUB|ALB|PCB|T_INIT|HGT|HT|F|E|SINALPHA|COSALPHA|CLAT|CLONG|MAPFAC_\w+|MF_VX_INV|AREA2D|DX2D"
-    r"|LANDMASK|LAKEMASK|XLAND|LU_INDEX|LANDUSEF|SOILCTOP|SOILCBOT|VAR|VAR_SSO|CON|O[AL][1-4]|WATER_DEPTH"
-)
 # A restart holds two time levels, of which the second is the current one.
 _QUANTITIES = {
     "x_wind": "U U_1 U_2 U10 UU",
@@ -51,10 +47,19 @@ _QUANTITIES = {
 
 
 class Wrf(Dialect):
-    name = "WRF"
+    """The Weather Research and Forecasting model, whose fields are perturbations of a base state."""
 
-    def recognises(self, state: xr.Dataset) -> bool:
-        return any(dim in state.sizes or f"{dim}_stag" in state.sizes for dim in (_ROWS, _COLUMNS))
+    name = "WRF"
+    telltale_dims = (_ROWS, _COLUMNS, f"{_ROWS}_stag", f"{_COLUMNS}_stag")
+    fixed_names = (
+        r"PB|PHB|MUB|ALB|PCB|T_INIT|HGT|HT|F|E|SINALPHA|COSALPHA|CLAT|CLONG|MAPFAC_\w+|MF_VX_INV|AREA2D|DX2D"
+        r"|LANDMASK|LAKEMASK|XLAND|LU_INDEX|LANDUSEF|SOILCTOP|SOILCBOT|VAR|VAR_SSO|CON|O[AL][1-4]|WATER_DEPTH"
+    )
+    remarks: ClassVar = {
+        "(T|THM)(_[12])?": (
+            "a potential temperature less 300 K; observations are converted by their standard_name"
+        )
+    }
 
     def translate(self, variables: Variables, state: xr.Dataset) -> None:
         if "Times" in variables and (dates := text_dates(variables["Times"])) is not None:
@@ -64,11 +69,9 @@ class Wrf(Dialect):
         if "HGT_M" in variables and variables["HGT_M"].attrs.get("units") == "meters MSL":
             restate(variables, "HGT_M", units="m")
         _name_potential_temperatures(variables, is_moist(state.attrs))
-        if _METGRID in state.sizes and _METGRID not in variables:
-            variables[_METGRID] = xr.Variable(_METGRID, np.arange(state.sizes[_METGRID]), {"axis": "Z"})
         if _SOIL in state.sizes and _SOIL not in variables:
-            variables[_SOIL] = xr.Variable(_SOIL, np.arange(state.sizes[_SOIL]), {"axis": "Z"})
             supply(variables, "ZS", standard_name="depth", units="m")
+        number_levels(variables, state, _METGRID, _SOIL)
 
     def levels(self, catalogue: Catalogue, dim: str, column: Collection[str]) -> list[Coordinate]:
         if dim == _METGRID and "PRES" in catalogue.variables and catalogue.sizes[dim] > 2:
@@ -90,12 +93,10 @@ class Wrf(Dialect):
         ground = terms(("HGT",), None)
         found = []
         if pressure:
-            whole = altitude and sizes[_LAYERS] > 1
-            between = Formula(pressure + altitude, _edge_pressure) if whole else None
+            total, whole = Formula(pressure, np.add), altitude and sizes[_LAYERS] > 1
+            between = edge_pressures(total, Formula(altitude, np.add)) if whole else None
             if dim == _LAYERS:
-                found.append(
-                    Coordinate("pressure", Formula(pressure, np.add), between, None, "pressure P + PB")
-                )
+                found.append(Coordinate("pressure", total, between, None, "pressure P + PB"))
             elif between:
                 found.append(Coordinate("pressure", between, None, None, "pressure between those of P + PB"))
         heights: list[tuple[VerticalKind, Formula, str]] = []
@@ -115,14 +116,6 @@ class Wrf(Dialect):
             )
             raise InputError(f"WRF's pressure is P + PB and its altitude (PH + PHB) / g, but {cause}")
         return found
-
-    def is_fixed(self, name: str) -> bool:
-        return bool(_FIXED.fullmatch(name))
-
-    def remark(self, name: str) -> str:
-        if re.fullmatch(r"(T|THM)(_[12])?", name):
-            return "a potential temperature less 300 K; observations are converted by their standard_name"
-        return ""
 
 
 def is_moist(attrs: Mapping[Any, Any]) -> bool:
@@ -156,10 +149,6 @@ def _altitude(perturbation: np.ndarray, base: np.ndarray) -> np.ndarray:
 
 def _height(perturbation: np.ndarray, base: np.ndarray, ground: np.ndarray) -> np.ndarray:
     return _altitude(perturbation, base) - ground
-
-
-def _edge_pressure(p: np.ndarray, pb: np.ndarray, ph: np.ndarray, phb: np.ndarray) -> np.ndarray:
-    return pressure_at_edges(p + pb, ph + phb)
 
 
 def _add_positions(variables: Variables, state: xr.Dataset) -> None:

@@ -73,6 +73,32 @@ class Stacked:
 
 
 @dataclass(frozen=True)
+class HybridPressure:
+    """The pressures a + b ps in Pa, with an a and a b for each level, from a block of surface pressures."""
+
+    a: tuple[float, ...]
+    b: tuple[float, ...]
+    logarithmic: bool = False  # whether the surface pressure comes as its logarithm
+
+    def __call__(self, surface: np.ndarray) -> np.ndarray:
+        return profile(self.a) + profile(self.b) * (np.exp(surface) if self.logarithmic else surface)
+
+
+@dataclass(frozen=True)
+class _EdgePressures:
+    pressure: Formula
+    heights: Formula
+
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
+        count = len(self.pressure.terms)
+        log_p, edges = np.log(self.pressure.evaluate(*blocks[:count])), self.heights.evaluate(*blocks[count:])
+        levels = 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
+        lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
+        share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
+        return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
+
+
+@dataclass(frozen=True)
 class _Midpoints:
     edges: Callable[..., np.ndarray]
 
@@ -102,6 +128,14 @@ def fixed(values: np.ndarray) -> Formula:
 def midpoints(edges: Formula) -> Formula:
     """The formula of the n levels that lie halfway between n + 1 edges."""
     return Formula(edges.terms, _Midpoints(edges.evaluate))
+
+
+def edge_pressures(pressure: Formula, heights: Formula) -> Formula:
+    """The formula of the n + 1 pressures around n layers, from those within and the `heights` of the edges.
+
+    ln p is linear in height through the two nearest levels, also at the ground and the lid.
+    """
+    return Formula(pressure.terms + heights.terms, _EdgePressures(pressure, heights))
 
 
 def layers_between(
