@@ -11,7 +11,7 @@ import geoda
 PACKAGE = Path(geoda.__file__).parent
 # Parts on one row may not import each other.
 ROWS = [
-    "_version _compat",
+    "_version _compat spelling",
     "errors",
     "units directions checks",
     "kernels",

@@ -20,7 +20,8 @@ _SUPERSEDED = re.compile(
     rf"(latitude|longitude|time|unclear|{'|'.join(VERTICAL_UNITS)}): |[\d,]+ records of "
 )
 _AN_EXAMPLE = re.compile(
-    r"^[\d,]+ records of (\S+),|^value: (?!none found$|no numeric column found$)(?:'(.*?)'(?:, |$)|([^\s,]+))",
+    r"^[\d,]+ records of (\S+),"
+    r"|^value: (?!none found$|no numeric column found$)(?:'(.*?)'(?:, |$)|([^\s,]+))",
     re.MULTILINE,
 )
 

@@ -1,4 +1,4 @@
-"""The commands that make the inputs of an analysis: `geoda prepare` a set, and `geoda perturb` an ensemble."""
+"""The commands that make inputs for an analysis: `geoda prepare` a set, `geoda perturb` an ensemble."""
 
 from pathlib import Path
 from typing import Annotated, Any

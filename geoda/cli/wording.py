@@ -1,4 +1,4 @@
-"""The library's messages in the command line's words: their settings as flags, or as a configuration's keys."""
+"""The library's messages in the command line's words: settings as flags, or as a configuration's keys."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
