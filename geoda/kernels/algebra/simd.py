@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -18,7 +19,7 @@ from geoda._compat.numba import array_fields, has_wide_vectors
 
 OCTET = 8
 """Eight rows, or the eight numbers of a cache line: the unit to which all arrays are padded."""
-_INDEX, _INT32 = ir.IntType(types.intp.bitwidth), ir.IntType(32)
+_INDEX, _INT32 = ir.IntType(np.iinfo(np.intp).bits), ir.IntType(32)
 _intrinsic: Any = intrinsic  # Callers leave out the first argument, which numba's annotations demand.
 
 
