@@ -34,6 +34,7 @@ _DIFFERENCE = re.compile(r"anomaly|difference|change|tendency|error|: (range|sta
 
 
 def set_aside(attrs: Attrs, *keys: str) -> None:
+    """Rename these attributes to `original_<name>` in place, where they are present."""
     for key in keys:
         if key in attrs:
             attrs.setdefault(f"original_{key}", attrs.pop(key))

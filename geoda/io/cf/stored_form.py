@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from itertools import chain, count, pairwise
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -16,10 +16,15 @@ from geoda.io.cf.attributes import (
     set_aside,
     storable_attributes,
 )
-from geoda.io.cf.dimensions import rename_false_axes
 from geoda.io.cf.references import REFERENCES, bearing_of, bounds_parents, repair_references
 from geoda.io.cf.values import stored_form
+from geoda.io.paths import unused_name
 from geoda.state.layout import describe
+
+_ORIGINAL_DIMS = "geoda_original_dimensions"
+# A dimension with one of these names promises an axis, and compliance-checker wants its coordinate variable.
+_PROMISING_NAMES = ("time", "lat", "latitude", "lon", "longitude", "height", "depth", "altitude", "pressure")
+_NAMING = ("coordinates", "cell_methods", "geoda_member_dim", "geoda_level_dim", "geoda_time")
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ def to_cf(dataset: xr.Dataset, *, differences: Collection[str] = (), rename: boo
     for name, variable in variables.items():
         _set_fill_value(name, variable, is_coordinate=name in coordinates)
     repair_references(variables, coordinates, attrs)
-    variables = rename_false_axes(variables, attrs)
+    variables = _rename_false_axes(variables, attrs)
     return StoredDataset(variables, attrs, _unlimited_dims(variables))
 
 
@@ -92,7 +97,7 @@ def _with_true_positions(dataset: xr.Dataset) -> xr.Dataset:
         if rotated and not placed:
             bearings = (("latitude", "degrees_north"), ("longitude", "degrees_east"))
             for (role, units), values in zip(bearings, grid.centres(), strict=True):
-                name = _unused(role[:3], [*map(str, dataset.variables), *map(str, dataset.dims)])
+                name = unused_name(role[:3], [*dataset.variables, *dataset.dims], any_case=True)
                 attrs = {"standard_name": role, "units": units}
                 dataset = dataset.assign_coords({name: (grid.dims, np.array(values), attrs)})
     return dataset
@@ -111,13 +116,6 @@ def _name_analysis_time(dataset: xr.Dataset) -> None:
         time.attrs["standard_name"] = "time"
 
 
-def _unused(name: str, taken: Collection[str]) -> str:
-    lowered = {other.lower() for other in taken}
-    return next(
-        free for free in chain([name], (f"{name}_{n}" for n in count(2))) if free.lower() not in lowered
-    )
-
-
 def _with_storable_names(dataset: xr.Dataset, rename: bool) -> xr.Dataset:
     # Lower-case names come first, so that a user's column "Time" gives way to "time".
     names = sorted(
@@ -126,14 +124,14 @@ def _with_storable_names(dataset: xr.Dataset, rename: bool) -> xr.Dataset:
     kept: list[str] = []
     for name in names:
         if rename:
-            if name == cf_name(name) and _unused(str(name), kept) == name:
+            if name == cf_name(name) and unused_name(str(name), kept, any_case=True) == name:
                 kept.append(str(name))
         elif isinstance(name, str) and re.fullmatch(r"\w[^/\x00-\x1f]*(?<! )", name):
             kept.append(name)
     renamed: dict[Hashable, str] = {}
     for name in names:
         if name not in kept:
-            renamed[name] = _unused(cf_name(name), [*kept, *renamed.values()])
+            renamed[name] = unused_name(cf_name(name), [*kept, *renamed.values()], any_case=True)
     dataset = dataset.rename(renamed).copy()
     for old, new in renamed.items():
         if new in dataset.variables:
@@ -162,7 +160,7 @@ def _repair_dimension_coordinate(dim: str, variables: dict[str, xr.Variable]) ->
                 return []
         if attrs.get("units", "1") != "1" or "positive" in attrs:
             return []  # sorting a physical axis would reorder the values
-    label = _unused(f"{dim}_label", variables)
+    label = unused_name(f"{dim}_label", variables, any_case=True)
     variables[label] = variable
     numbers = {"long_name": f"{dim} number"} | {
         key: attrs.pop(key) for key in list(attrs) if key.startswith("geoda_")
@@ -242,3 +240,54 @@ def _rank(dim: str, variables: Mapping[str, xr.Variable]) -> int:
     ):
         return 2
     return 3 if "latitude" in standard_name else 4 if "longitude" in standard_name else 0
+
+
+def _rename_false_axes(variables: dict[str, xr.Variable], attrs: Attrs) -> dict[str, xr.Variable]:
+    """A `time` without valid times becomes `time_index`, and so on. `attrs` gets the record of it."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    names = {}
+    for dim in _PROMISING_NAMES:
+        own = variables.get(dim)
+        is_undated = dim == "time" and own is not None and own.attrs.get("standard_name") != "time"
+        if dim in dims and (own is None or (is_undated and own.dims == (dim,))):
+            names[dim] = f"{dim}_index"
+            while names[dim] in dims or names[dim] in variables:
+                names[dim] += "_"
+    if not names:
+        return variables
+    attrs |= _reworded(attrs, names) | {
+        _ORIGINAL_DIMS: " ".join(f"{new}: {old}" for old, new in names.items())
+    }
+    return {
+        names.get(name, name): xr.Variable(
+            [names.get(str(dim), dim) for dim in variable.dims],
+            variable.data,
+            _reworded(variable.attrs, names),
+            variable.encoding,
+        )
+        for name, variable in variables.items()
+    }
+
+
+def with_original_dimensions(raw: xr.Dataset) -> xr.Dataset:
+    """Restore the names of the dimensions that geoda changed in writing this file, such as `time_index`."""
+    pairs = re.findall(r"(\w+): (\w+)", str(raw.attrs.get(_ORIGINAL_DIMS, "")))
+    names = {new: old for new, old in pairs if new in raw.dims and old not in {*raw.dims, *raw.variables}}
+    if not names:
+        return raw
+    restored = raw.rename(names)
+    restored.attrs = {
+        key: value for key, value in _reworded(raw.attrs, names).items() if key != _ORIGINAL_DIMS
+    }
+    for variable in restored.variables.values():
+        variable.attrs = _reworded(variable.attrs, names)
+    return restored
+
+
+def _reworded(attrs: Attrs, names: Mapping[str, str]) -> Attrs:
+    return {
+        key: re.sub(r"[^\s:]+", lambda word: names.get(word[0], word[0]), value)
+        if key in _NAMING and isinstance(value, str)
+        else value
+        for key, value in attrs.items()
+    }

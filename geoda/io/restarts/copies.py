@@ -65,6 +65,8 @@ _POTENTIAL_TEMPERATURES = (
 
 
 class Restarts(NamedTuple):
+    """The restart files being written, and the streams that must run to complete them."""
+
     paths: list[Path]
     streams: list[Stream]
 
@@ -155,7 +157,7 @@ def _spooled(file: IO[bytes], variables: Mapping[str, xr.Variable]) -> tuple[dic
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _OpenVariable:
     """An updated variable in an open file."""
 
     variable: netCDF4.Variable
@@ -171,7 +173,7 @@ class _Stored:
 @contextmanager
 def _opened(
     path: Path, placements: Mapping[str, Placement], *, writable: bool
-) -> Iterator[dict[str, _Stored]]:
+) -> Iterator[dict[str, _OpenVariable]]:
     with locked_netcdf(path, "r+" if writable else "r") as file:
         variables = {}
         for name, placement in placements.items():
@@ -180,7 +182,7 @@ def _opened(
             if isinstance(variable.chunking(), list):
                 variable.set_var_chunk_cache(size=1)  # each variable's cache would last until the file closes
             packing = Packing(np.dtype(variable.dtype).newbyteorder("="), variable.__dict__)
-            variables[name] = _Stored(variable, packing, placement)
+            variables[name] = _OpenVariable(variable, packing, placement)
         yield variables
 
 
@@ -217,7 +219,7 @@ def _edit(
 
 
 def _changes(
-    stored: _Stored, prior: Values | None, analysis: Values
+    stored: _OpenVariable, prior: Values | None, analysis: Values
 ) -> Iterator[tuple[Slab, np.ndarray, np.ndarray, np.ndarray]]:
     """Each slab with its stored numbers, a mask of those that change, and their new values."""
     for slab, raw in stored.slabs():
@@ -231,7 +233,7 @@ def _changes(
         yield slab, raw, changed, values[changed]
 
 
-def _packing_for(stored: _Stored, prior: Values | None, analysis: Values) -> Packing:
+def _packing_for(stored: _OpenVariable, prior: Values | None, analysis: Values) -> Packing:
     """The variable's own packing, or a wider one if the analysis does not fit."""
     packing = stored.packing
     changes = _changes(stored, prior, analysis)
@@ -250,7 +252,7 @@ def _packing_for(stored: _Stored, prior: Values | None, analysis: Values) -> Pac
     return packing.widened(low, high)
 
 
-def _write(stored: _Stored, prior: Values | None, analysis: Values) -> set[str]:
+def _write(stored: _OpenVariable, prior: Values | None, analysis: Values) -> set[str]:
     """Store the values that changed, and return what the user should be told."""
     variable, old, packing = stored.variable, stored.packing, _packing_for(stored, prior, analysis)
     notes, touched = set(), False

@@ -61,7 +61,7 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class Period:
+class HeldTimes:
     """The part of a member's times that one of its files holds. A single time may have no dimension."""
 
     own_dim: Hashable | None
@@ -119,7 +119,7 @@ def place(
     template: xr.Dataset,
     member_dim: str | None,
     members: Mapping[int, int],
-    period: Period | None = None,
+    period: HeldTimes | None = None,
 ) -> Placement:
     """`members` gives, for each place along the template's member dimension, the prior's member."""
     ours, theirs = prior.variables[name], template.variables[name]

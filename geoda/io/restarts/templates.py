@@ -12,7 +12,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.io.paths import NestedPaths, PathLike, entries, expand_paths, file_kind, is_list
 from geoda.io.restarts.faces import FACE_DIM, as_face
-from geoda.io.restarts.places import Period, Placement, look_up, place, require_like
+from geoda.io.restarts.places import HeldTimes, Placement, look_up, place, require_like
 from geoda.io.states.clocks import clock, times_of
 from geoda.io.states.grouping import in_series
 from geoda.io.states.joining import MemberFile
@@ -24,6 +24,8 @@ Files = tuple[Path, ...]
 
 @dataclass(frozen=True)
 class Copy:
+    """One restart file to write: the file that it copies, and where the analysis goes in it."""
+
     template: Path
     name: Path  # within the output folder
     placements: Mapping[str, Placement]  # of the updated variables that it holds
@@ -56,7 +58,7 @@ def plan_copies(
             owned[member] += known[origin]
             for path in known[origin]:
                 users[path].append((places[origin], member))
-    periods: dict[Path, Period] = {}
+    periods: dict[Path, HeldTimes] = {}
     for paths in dict.fromkeys(map(tuple, owned)):
         periods |= _periods(prior, names, member_dim, {path: opened(path) for path in paths})
 
@@ -125,7 +127,7 @@ def _series(
 
 def _periods(
     prior: xr.Dataset, names: Sequence[str], member_dim: str | None, states: Mapping[Path, xr.Dataset]
-) -> dict[Path, Period]:
+) -> dict[Path, HeldTimes]:
     """Check that one member's files hold its variables, and place those files that share out its times."""
     periods = {}
     for name in names:
@@ -148,7 +150,7 @@ def _periods(
             )
         for path, state in holders.items():
             own_dim, stored_dim = (next(iter(each[clock(each)].dims), None) for each in (prior, state))
-            periods[path] = Period(own_dim, stored_dim, np.array([wanted.get(t, -1) for t in held[path]]))
+            periods[path] = HeldTimes(own_dim, stored_dim, np.array([wanted.get(t, -1) for t in held[path]]))
     return periods
 
 
@@ -163,6 +165,7 @@ def short_names(paths: Iterable[Path]) -> dict[Path, Path]:
 
 
 def require_netcdf(path: Path) -> None:
+    """Raise InputError unless the file is NetCDF, the only kind that restarts can be copied from."""
     if (kind := file_kind(path)) != "netcdf":
         found = {"grib": "GRIB", "zarr": "a Zarr store"}.get(kind, "not NetCDF")
         raise InputError(

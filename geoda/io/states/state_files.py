@@ -15,7 +15,7 @@ from xarray.backends import NetCDF4DataStore
 
 from geoda._compat.xarray import is_in_memory, lazy_values, reader_of
 from geoda.errors import InputError, listing, note
-from geoda.io.cf.dimensions import with_original_dimensions
+from geoda.io.cf.stored_form import with_original_dimensions
 from geoda.io.netcdf_files import locked_netcdf, require_known_version
 from geoda.io.paths import file_kind, reading, require_whole
 from geoda.io.states.grib import open_grib

@@ -6,7 +6,6 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from geoda._version import FORMAT_VERSION, __version__
 from geoda.engine.streaming import Progress, Stream, run_streams
 from geoda.errors import InputError
 from geoda.io.cf.stored_form import to_cf
+from geoda.io.paths import unused_name
 from geoda.io.staging import require_writable, staged
 from geoda.io.writers.netcdf_writer import netcdf_file
 from geoda.io.writers.zarr_writer import require_zarr, zarr_store
@@ -109,6 +109,7 @@ def write_state(
 
 
 def is_zarr(path: str | os.PathLike[str]) -> bool:
+    """Whether the path names a Zarr store, by its suffix."""
     return Path(path).suffix.lower() == ".zarr"
 
 
@@ -154,15 +155,12 @@ def output_paths(path: str | os.PathLike[str], set_names: Iterable[str], *, zarr
             f"The output {text!r} is a directory; give a file name such as {main / f'analysis{suffixes[0]}'}."
         )
     stem = main.stem if main.suffix.lower() in suffixes else main.name
-    labels: dict[str, str] = {}
+    labels: list[str] = []
     for name in set_names:
         safe = re.sub(r"[^\w-]+", "_", str(name)).strip("_").encode()[:80].decode(errors="ignore") or "set"
-        candidates = chain([safe], (f"{safe}_{number}" for number in count(2)))
-        # Some file systems ignore case.
-        label = next(candidate for candidate in candidates if candidate.casefold() not in labels)
-        labels[label.casefold()] = label
-    companions = ["diagnostics", *(f"feedback.{label}" for label in labels.values())]
-    return [main, *(main.with_name(f"{stem}.{companion}{suffixes[0]}") for companion in companions)]
+        labels.append(unused_name(safe, labels, any_case=True))
+    parts = ["diagnostics", *(f"feedback.{label}" for label in labels)]
+    return [main, *(main.with_name(f"{stem}.{part}{suffixes[0]}") for part in parts)]
 
 
 def _differences(diagnostics: xr.Dataset) -> set[str]:

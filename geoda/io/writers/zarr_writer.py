@@ -25,6 +25,7 @@ _COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
 def require_zarr(label: Path) -> None:
+    """Raise GeodaError, naming the store `label`, unless zarr 3 or later is installed."""
     try:
         import zarr
     except ImportError:
@@ -80,6 +81,8 @@ def define_array(
 
 
 def as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes with every value in a form that JSON can hold."""
+
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()

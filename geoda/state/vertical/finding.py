@@ -50,7 +50,7 @@ class LevelFinder:
         )
         named = self._named(name, dim)
         if dim is None:
-            # xarray hands a scalar coordinate to every variable; the file says whose it is.
+            # xarray attaches a scalar coordinate to every variable; the file says whose it is.
             listed = catalogue.listed_coordinates(name)
             markers = [
                 m for m in self._markers if not catalogue.dims[m] and (m in listed or m not in self._listed)
