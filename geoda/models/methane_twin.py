@@ -28,6 +28,8 @@ MOUNTAINS = [(33, 88, 11, 42000), (42, -112, 10, 20000), (-18, -68, 6, 30000), (
 
 @dataclass(frozen=True)
 class MethaneTwin:
+    """The true state, an ensemble drawn as the truth was, and two observation sets of the truth."""
+
     truth: xr.Dataset
     prior: xr.Dataset
     stations: xr.Dataset
@@ -54,6 +56,7 @@ def error_against(truth: xr.Dataset, ensemble: xr.Dataset) -> float:
 
 
 def root_mean(squared: xr.DataArray) -> float:
+    """The root of the mean of squares on (lev, lat, lon), with points weighted by area."""
     area = xr.DataArray(np.cos(np.radians(squared["lat"].to_numpy())), dims="lat")
     return float(squared.weighted(area).mean()) ** 0.5
 
@@ -181,5 +184,6 @@ def column_retrievals(
 
 
 def measure(random: np.random.Generator, truth: xr.Dataset, planned: xr.Dataset) -> xr.Dataset:
+    """The `planned` observations with values: H(truth) plus a draw of their errors."""
     values = observe(truth, planned).to_numpy() + random.normal(0.0, planned["error"].to_numpy())
     return planned.assign(value=planned["value"].copy(data=values))
