@@ -32,7 +32,9 @@ def read_config(source: Source, tables: Mapping[str, Any]) -> tuple[Config, Path
         return _with_job_logs_in(base, Config.model_validate(given)), base
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        raise InputError(origin + "\n".join(map(_explained, faults))) from None
+        refusal = InputError(origin + "\n".join(map(_explained, faults)))
+        refusal.settings = tuple(dict.fromkeys(_dotted(fault["loc"]) for fault in faults))
+        raise refusal from None
 
 
 def _with_job_logs_in(base: Path, config: Config) -> Config:

@@ -1,7 +1,6 @@
 """A configuration made ready to run: its windows, its sources, and the analysis that each window gets."""
 
 import inspect
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,16 +17,17 @@ from geoda.cycling.inputs.priors import PriorSource
 from geoda.cycling.schema import BY_SET, Config, Prior
 from geoda.cycling.windows import Window, windows_of
 from geoda.errors import InputError, warn
+from geoda.io.paths import unused_name
 from geoda.methods.choice import METHODS, SINGLE_STATE, checked_method
 from geoda.methods.inflation import Inflation
-from geoda.methods.observation_errors import ErrorCorrelation
-from geoda.prepare import Preparation
 from geoda.result import Result
 from geoda.state.layout import describe
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A checked configuration, with the sources of its inputs and the keywords of its analyses."""
+
     config: Config
     base: Path
     prior: PriorSource
@@ -39,6 +39,7 @@ class Plan:
 
     @classmethod
     def of(cls, config: Config, base: Path) -> tuple["Plan", list[Window]]:
+        """The plan and its windows. `base` is the folder that paths start from."""
         windows = windows_of(config.period) if config.period else []
         _require_coherent(config)
         analysis, twin, prior = config.analysis, None, config.prior
@@ -51,26 +52,24 @@ class Plan:
         assert prior is not None
         padded = windows_of(config.period, padded=True) if config.period else []
         sources = [SetSource(table, base, n, twin, padded) for n, table in enumerate(config.observations, 1)]
-        names, seen = [source.name for source in sources], Counter[str]()
-        sets = {}
+        names, sets = [source.name for source in sources], dict[str, SetSource]()
         for name, source in zip(names, sources, strict=True):
-            seen[name] += 1
-            while (label := f"{name}_{seen[name]}" if seen[name] > 1 else name) != name and label in names:
-                seen[name] += 1
-            sets[label] = source
+            sets[unused_name(name, [*names, *sets]) if name in sets else name] = source
         seed = analysis.seed or 0
         ensemble = analysis.ensemble and PriorSource(analysis.ensemble, base, seed, "analysis.ensemble")
         with under("analysis.inflation"):
-            inflation = values.inflation(analysis.inflation, base)
+            inflation = values.built(analysis.inflation, base) if analysis.inflation else Inflation()
         keywords = _keywords(config, base, sets)
         priors = PriorSource(prior, base, seed, first=windows[0] if windows else None)
         return cls(config, base, priors, ensemble, sets, keywords, inflation, twin), windows
 
     @property
     def cycles(self) -> bool:
+        """Whether a model carries each analysis to the next window."""
         return self.config.model is not None or self.twin is not None
 
     def observations(self, window: Window | None, state: xr.Dataset) -> list[xr.Dataset]:
+        """The prepared sets that have records in a window."""
         sets = []
         for name, source in self.sets.items():
             if absent := list(source.missing(window)):
@@ -80,7 +79,7 @@ class Plan:
                 continue
             if source.table.prepare is not None:
                 with under(f"{source.key}.prepare"):
-                    steps = Preparation(**source.table.prepare.given())
+                    steps = values.built(source.table.prepare, self.base)
                     own = steps.apply(
                         own, state, window=self.keywords.get("window"), operators=self._operators([own])
                     )
@@ -88,6 +87,7 @@ class Plan:
         return sets
 
     def analyse(self, window: Window | None, prior: xr.Dataset, inflation: Inflation | None = None) -> Result:
+        """One window's analysis. `inflation` replaces the configuration's, as an adapted one does."""
         sets, given = self.observations(window, prior), dict(self.keywords)
         present = [each.attrs["name"] for each in sets]
         for key in BY_SET:
@@ -164,25 +164,17 @@ def _require_coherent(config: Config) -> None:
 
 def _keywords(config: Config, base: Path, sets: dict[str, SetSource]) -> dict[str, Any]:
     analysis = config.analysis
-    given = analysis.given(without=("lag", "inflation", "ensemble"))
-    if (method := given.get("method", SINGLE_STATE)) not in (*METHODS, SINGLE_STATE):
-        if not callable(method) and ":" not in str(method):
-            raise InputError(
-                f"analysis.method must be one of {', '.join((*METHODS, SINGLE_STATE))}, or a function as "
-                f"'file.py:name'; found {method!r}."
-            )
-        with under("analysis"):
-            given["method"] = checked_method(values.function_named(method, base))
+    method = analysis.given().get("method", SINGLE_STATE)
+    is_own = callable(method) or ":" in str(method)
+    if not is_own and method not in (*METHODS, SINGLE_STATE):
+        raise InputError(
+            f"analysis.method must be one of {', '.join((*METHODS, SINGLE_STATE))}, or a function as "
+            f"'file.py:name'; found {method!r}."
+        )
     with under("analysis"):
-        given |= {key: values.taper(given[key]) for key in given.keys() & {"localization", "correlation"}}
-        if analysis.error_correlation is not None:
-            given["error_correlation"] = ErrorCorrelation(**analysis.error_correlation.given())
-        if "background_error" in given:
-            given["background_error"] = values.amounts(given["background_error"], base)
-        if analysis.operators is not None:
-            given["operators"] = {
-                name: values.function_named(each, base) for name, each in analysis.operators.items()
-            }
+        given = values.arguments(analysis, base, without=("lag", "inflation", "ensemble"))
+        if is_own:
+            given["method"] = checked_method(values.function_named(method, base))
         if positive := [name for name, each in config.parameters.items() if each.positive]:
             given["log_space"] = [*checks.names("log_space", given.get("log_space") or []), *positive]
         if "variables" in given:
@@ -193,18 +185,12 @@ def _keywords(config: Config, base: Path, sets: dict[str, SetSource]) -> dict[st
 
     own: dict[str, dict[str, Any]] = {key: {} for key in BY_SET}
     for name, source in sets.items():
-        table = source.table
         with under(source.key):
-            if "localization" in table.model_fields_set:
-                own["localization"][name] = values.taper(table.localization)
-            if table.affects is not None:
-                own["affects"][name] = table.affects
-            if table.error_factor is not None:
-                own["error_factor"][name] = table.error_factor
-            if table.error_correlation is not None:
-                own["error_correlation"][name] = ErrorCorrelation(**table.error_correlation.given())
-            if table.prepare is not None:
-                Preparation(**table.prepare.given())
+            # Building its preparation too finds a fault there before the run starts.
+            others = source.table.model_fields_set - {*BY_SET, "prepare"}
+            for key, each in values.arguments(source.table, base, without=others).items():
+                if key in BY_SET and (each is not None or key == "localization"):
+                    own[key][name] = each
     for key, by_set in own.items():
         if by_set:
             given[key] = (checks.by_set(key, given[key], sets) if key in given else {}) | by_set

@@ -6,7 +6,7 @@ Keys that stand for a library call are taken from its signature, so the two cann
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import xarray as xr
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
@@ -27,7 +27,11 @@ _PLAIN = (str, int, float, bool, str | None, int | None, float | None, bool | No
 
 
 class Table(BaseModel):
+    """A table of a configuration. It refuses unknown keys, and remembers which were given."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, arbitrary_types_allowed=True)
+    # The library's class whose keywords the keys are, if the table stands for one.
+    stands_for: ClassVar[type | None] = None
 
     def given(self, *, without: Collection[str] = ()) -> dict[str, Any]:
         """The keys that were set; the others keep the library's defaults."""
@@ -35,6 +39,7 @@ class Table(BaseModel):
 
 
 def _keys_of(*calls: Callable[..., Any], optional: bool = False) -> Any:
+    """A table with a key for each keyword-only parameter of the calls."""
     keys: dict[str, Any] = {}
     for call in calls:
         for name, parameter in inspect.signature(call).parameters.items():
@@ -44,7 +49,9 @@ def _keys_of(*calls: Callable[..., Any], optional: bool = False) -> Any:
                     default = None if optional else ...
                 kind = parameter.annotation if parameter.annotation in _PLAIN else Any
                 keys[name] = kind, default
-    return create_model(calls[0].__name__, __base__=Table, **keys)
+    table = create_model(calls[0].__name__, __base__=Table, **keys)
+    table.stands_for = calls[0] if isinstance(calls[0], type) else None
+    return table
 
 
 def _as_table(shorthand: str | None = None, *kinds: type) -> BeforeValidator:
@@ -81,7 +88,7 @@ _OR_NONE = BeforeValidator(
 
 
 class TaperTable(_keys_of(GaspariCohn)):  # type: ignore[misc]
-    pass
+    """The distances of a localization or a correlation."""
 
 
 Taper = Annotated[TaperTable, _as_table("cutoff", GaspariCohn)]
@@ -89,22 +96,28 @@ Localization = Annotated[Taper | None, _OR_NONE]
 
 
 class ErrorCorrelationTable(_keys_of(ErrorCorrelation)):  # type: ignore[misc]
-    pass
+    """The correlation of a set's errors."""
 
 
 class PreparationTable(_keys_of(Preparation)):  # type: ignore[misc]
-    pass
+    """The steps of a set's `prepare`."""
 
 
 class InflationTable(_keys_of(Inflation)):  # type: ignore[misc]
+    """The inflation of the ensemble, as `analysis.inflation` gives it."""
+
     additive_correlation: Taper | None = None
 
 
 class NoiseTable(_keys_of(perturb)):  # type: ignore[misc]
+    """Random perturbations, as `prior.perturb` and `model.noise` add them."""
+
     correlation: Taper
 
 
-class Period(Table):
+class PeriodTable(Table):
+    """`[period]`: the run's start and end, and the length of its windows."""
+
     start: Any
     end: Any
     window: Any
@@ -112,16 +125,21 @@ class Period(Table):
 
 
 class Prior(_keys_of(open_ensemble)):  # type: ignore[misc]
+    """`[prior]`, or `analysis.ensemble`: where the states are, and how to open and perturb them."""
+
     files: Any = None
     state: Any = None
     perturb: Annotated[list[NoiseTable], _LISTED] = Field(default_factory=list)
     ignore_time: bool = False
 
     def for_opening(self) -> dict[str, Any]:
+        """The keys that are keywords of `open_ensemble`."""
         return self.given(without=("files", "state", "perturb", "ignore_time"))
 
 
 class Model(Table):
+    """`[model]`: a Python function or an external program that makes the forecasts."""
+
     function: Any = None
     options: dict[str, Any] = Field(default_factory=dict)
     batch: bool = False
@@ -136,11 +154,15 @@ class Model(Table):
 
 
 class Parameter(Table):
+    """One entry of `[parameters]`: how an estimated parameter is treated."""
+
     positive: bool = True
     relax: float = Field(default=0.0, ge=0, le=1)
 
 
 class Observations(_keys_of(open_observations, optional=True)):  # type: ignore[misc]
+    """One `[[observations]]`: a set, with its preparation and its own settings of the analysis."""
+
     files: Any = None
     withheld: Any = None
     margin: Any = "3 h"
@@ -154,6 +176,8 @@ class Observations(_keys_of(open_observations, optional=True)):  # type: ignore[
 
 
 class Analysis(_keys_of(assimilate, optimal_interpolation, optional=True)):  # type: ignore[misc]
+    """`[analysis]`: the keywords of `assimilate` or `optimal_interpolation`, and the smoother's lag."""
+
     localization: Localization = None
     correlation: Taper | None = None
     inflation: Annotated[InflationTable | None, _as_table("factor", Inflation)] = None
@@ -165,10 +189,12 @@ class Analysis(_keys_of(assimilate, optimal_interpolation, optional=True)):  # t
 
 
 class Cluster(_keys_of(Resources.checked)):  # type: ignore[misc]
-    pass
+    """`[cluster]`: where to compute."""
 
 
-class Output(Table):
+class OutputTable(Table):
+    """`[output]`: the run's folder, and what is written there."""
+
     folder: Any = None
     format: Literal["netcdf", "zarr"] = "netcdf"
     members: bool = True
@@ -177,7 +203,9 @@ class Output(Table):
 
 
 class Config(Table):
-    period: Period | None = None
+    """A whole configuration."""
+
+    period: PeriodTable | None = None
     prior: Annotated[Prior, _files_or("state")] | None = None
     model: Annotated[Model | None, _as_table("function")] = None
     twin: dict[str, Any] | None = None
@@ -187,4 +215,4 @@ class Config(Table):
     )
     analysis: Analysis = Analysis()
     cluster: Cluster = Cluster()
-    output: Annotated[Output, _as_table("folder")] = Output()
+    output: Annotated[OutputTable, _as_table("folder")] = OutputTable()

@@ -3,51 +3,62 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import xarray as xr
 
-from geoda.cycling.schema import InflationTable, NoiseTable, TaperTable
+from geoda.cycling.schema import NoiseTable, Table
 from geoda.cycling.windows import located
 from geoda.errors import InputError, MissingFileError
 from geoda.io.states.ensembles import open_state
-from geoda.methods.inflation import Inflation
-from geoda.methods.localization import GaspariCohn
 from geoda.methods.observation_errors import label_key
 from geoda.methods.perturbation import perturb
 from geoda.state.layout import describe
 
+# The keys that may name a field in a file.
+_AMOUNTS = ("additive", "background_error", "factor", "spread")
+
 
 def seed_for(seed: int | None, *purpose: object) -> int:
+    """A seed of its own for each purpose, such as one cycle's analysis, from the run's seed."""
     return label_key(" ".join(map(str, (seed or 0, *purpose)))) >> 1
 
 
-def taper(table: TaperTable | None) -> GaspariCohn | None:
-    return None if table is None else GaspariCohn(**table.given())
+def arguments(table: Table, base: Path, *, without: Collection[str] = ()) -> dict[str, Any]:
+    """The keys that a table sets, as the library takes them. Paths start from `base`."""
+    return {key: _argument(key, each, base) for key, each in table.given(without=without).items()}
 
 
-def amounts(given: Any, base: Path) -> Any:
+def built(table: Table, base: Path) -> Any:
+    """The library's object that a table stands for, such as a `GaspariCohn`."""
+    assert table.stands_for is not None
+    return table.stands_for(**arguments(table, base))
+
+
+def _argument(key: str, given: Any, base: Path) -> Any:
+    if isinstance(given, Table):
+        return built(given, base)
+    if key == "operators" and given is not None:
+        return {name: function_named(each, base) for name, each in given.items()}
+    return _amounts(given, base) if key in _AMOUNTS else given
+
+
+def _amounts(given: Any, base: Path) -> Any:
     """A number; a field, as {file = ..., variable = ...}; or those by variable."""
     if not isinstance(given, dict):
         return given
     if given.keys() != {"file", "variable"}:
-        return {name: amounts(each, base) for name, each in given.items()}
+        return {name: _amounts(each, base) for name, each in given.items()}
     state = open_state(located(base, given["file"], {}))
     return state[describe(state).field(given["variable"]).name].load()
 
 
-def inflation(table: InflationTable | None, base: Path) -> Inflation:
-    given = {} if table is None else {key: amounts(value, base) for key, value in table.given().items()}
-    given["additive_correlation"] = taper(given.get("additive_correlation"))
-    return Inflation(**given)
-
-
 def perturbed(state: xr.Dataset, table: NoiseTable, base: Path, seed: int, *purpose: object) -> xr.Dataset:
-    """A variable that the ensemble's members share so far gets members of its own."""
-    given = table.given() | {"spread": amounts(table.spread, base), "correlation": taper(table.correlation)}
+    """The state with a table's noise. A variable that the members share so far gets members of its own."""
+    given = arguments(table, base)
     given["seed"] = seed_for(table.seed or seed, *purpose)
     if (dim := describe(state).member_dim) is not None:
         if given.pop("members", state.sizes[dim]) != state.sizes[dim]:

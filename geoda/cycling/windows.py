@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoda.cycling.schema import Period
+from geoda.cycling.schema import PeriodTable
 from geoda.errors import InputError
 from geoda.methods.localization import seconds
 from geoda.stages.settings import instant, require_known_year
@@ -75,7 +75,7 @@ def months_in(window: Any) -> int:
     return int(found[1]) * (12 if found[2] == "year" else 1) if found else 0
 
 
-def windows_of(period: Period, *, padded: bool = False) -> list[Window]:
+def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
     """The period's windows in order; if `padded`, with one more before it and one after it."""
     start, end = (_date(f"period.{key}", getattr(period, key)) for key in ("start", "end"))
     if (months := months_in(period.window)) and not period.centred:

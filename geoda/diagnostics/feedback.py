@@ -11,6 +11,7 @@ from geoda.errors import InputError
 from geoda.observations.columns import Columns
 from geoda.observations.status import Status
 from geoda.observations.table import ObservationSet, read_set
+from geoda.spelling import settings_in
 
 _REQUIRED = ("prior_mean", "prior_spread", "analysis_mean", "status")
 Kind = Literal[
@@ -109,6 +110,11 @@ class Finding:
     headline: str
     evidence: str
     advice: str
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The settings that the advice names, such as `("inflation",)`."""
+        return settings_in(self.advice)
 
     def __str__(self) -> str:
         return f"{self.severity.capitalize()}: {self.headline} {self.evidence} {self.advice}"

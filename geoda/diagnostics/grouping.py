@@ -9,7 +9,7 @@ import pandas as pd
 from geoda.diagnostics.feedback import Feedback
 from geoda.errors import InputError
 from geoda.observations.table import VERTICAL_UNITS
-from geoda.prepare.settings import Duration, nanoseconds, vertical_step
+from geoda.state.distances import Duration, nanoseconds, vertical_step
 
 Box = tuple[float, float, float, float]  # south, north, west, east
 

@@ -11,7 +11,7 @@ from geoda.diagnostics import grouping
 from geoda.diagnostics.feedback import Feedback, read_feedback
 from geoda.errors import InputError
 from geoda.observations.status import STATUS_NAMES, Status
-from geoda.prepare.settings import Duration
+from geoda.state.distances import Duration
 
 _USES = STATUS_NAMES[:2]  # their numbers are those of the statuses
 _MOST_GROUPS = 2_000_000

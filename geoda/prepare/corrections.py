@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoda import checks
 from geoda.directions import nearest, unwrapped
 from geoda.errors import InputError, listing, warn
 from geoda.observations.metadata import assemble_set
@@ -11,9 +12,9 @@ from geoda.operators.functions import Functions
 from geoda.operators.ground import ELEVATION_OFFSET, ground_of, station_elevation
 from geoda.operators.observe import observe
 from geoda.operators.quantities import computed_turn, observed_turn
-from geoda.prepare.settings import quantity, whole_number
 from geoda.prepare.working_set import Groups, Names, WorkingSet, as_names, group_numbers, left_alone
 from geoda.state.annotations import as_dataset
+from geoda.state.distances import quantity
 from geoda.state.layout import Layout, describe
 from geoda.state.moments import member_mean
 from geoda.units import cf_spelling, conversion, convertible, is_temperature
@@ -124,7 +125,9 @@ def remove_bias(
     is a group of its own. Bad, withheld and gross innovations are left out of the estimate, and a group with
     fewer than `min_count` others gets no offset. Withheld records get that of their group.
     """
-    return debiased(WorkingSet(observations), state, by, whole_number("min_count", min_count, 1), operators)
+    return debiased(
+        WorkingSet(observations), state, by, checks.whole("min_count", min_count, 1, text=True), operators
+    )
 
 
 def debiased(

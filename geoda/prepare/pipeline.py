@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from geoda import checks
 from geoda.errors import InputError
 from geoda.observations.times import as_times
 from geoda.operators.functions import Functions
@@ -19,10 +20,10 @@ from geoda.prepare.corrections import (
     debiased,
 )
 from geoda.prepare.selecting import drop_duplicates, thinned, withhold
-from geoda.prepare.settings import Duration, share, whole_number
 from geoda.prepare.spacing import Spacing
 from geoda.prepare.superobservations import superobserved
 from geoda.prepare.working_set import Names, WorkingSet
+from geoda.state.distances import Duration
 
 Step = Callable[[xr.Dataset], xr.Dataset]
 _STEPS = {"withhold": "withhold_fraction", "bias": "bias", "thin": "thin", "superob": "superob"}
@@ -114,15 +115,18 @@ class Preparation:
         if self.duplicates == "drop":
             steps.append((drop_duplicates, False))
         if self.withhold_fraction is not None:
-            fraction = share("withhold_fraction", self.withhold_fraction)
-            seed = whole_number("withhold_seed", self.withhold_seed or 0, 0)
+            fraction = checks.share("withhold_fraction", self.withhold_fraction, text=True)
+            seed = checks.whole("withhold_seed", self.withhold_seed or 0, 0, text=True)
             steps.append((partial(withhold, fraction=fraction, seed=seed), False))
         if self.lapse_rate is not None:
             checked_lapse_rate(self.lapse_rate)
             steps.append((partial(correct_elevation, state=state, lapse_rate=self.lapse_rate), False))
         if self.bias is not None:
             given = MIN_COUNT if self.bias_min_count is None else self.bias_min_count
-            least, by = whole_number("bias_min_count", given, 1), None if self.bias == "all" else self.bias
+            least, by = (
+                checks.whole("bias_min_count", given, 1, text=True),
+                None if self.bias == "all" else self.bias,
+            )
             steps.append((lambda each: debiased(WorkingSet(each), state, by, least, operators, "bias"), True))
         if self.thin is not None:
             apart = Spacing.checked(self.thin, self.thin_time, self.thin_vertical, self.thin_by, "thin")
@@ -132,7 +136,7 @@ class Preparation:
             cells = Spacing.checked(
                 width, self.superob_time, self.superob_vertical, self.superob_by, "superob"
             )
-            correlation = share("superob_correlation", self.superob_correlation)
+            correlation = checks.share("superob_correlation", self.superob_correlation, text=True)
             steps.append((lambda each: superobserved(WorkingSet(each), cells, grid, correlation), True))
         if self.representativeness is not None:
             checked_error(self.representativeness)

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoda import checks
 from geoda.errors import InputError
 from geoda.kernels.compiled import inner_kernel, kernel
 from geoda.kernels.sphere import EARTH_RADIUS_KM, unit_vectors
 from geoda.observations.table import VERTICAL_UNITS
-from geoda.prepare.settings import Duration, share, whole_number
 from geoda.prepare.spacing import Spacing
 from geoda.prepare.working_set import Names, WorkingSet, fingerprints, group_numbers, left_alone, scrambled
+from geoda.state.distances import Duration
 
 _NEAR = 1 - 1e-6  # so that rounding cannot bring together records that are exactly one spacing apart
 _NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?")
@@ -149,7 +150,7 @@ def withhold(observations: xr.Dataset, *, fraction: float, seed: int = 0) -> xr.
     A station is an entry of the column `station`, or else a place. Its fate depends on that and on `seed`
     alone, so it is the same in any file; a larger fraction withholds the same stations and more.
     """
-    fraction, seed = share("fraction", fraction), whole_number("seed", seed, 0)
+    fraction, seed = checks.share("fraction", fraction, text=True), checks.whole("seed", seed, 0, text=True)
     records = WorkingSet(observations)
     identity, named = station_identities(records)
     draw = scrambled(scrambled(identity) ^ np.uint64(_digest(str(seed)))) >> np.uint64(11)

@@ -8,8 +8,8 @@ import xarray as xr
 from geoda.errors import InputError, warn
 from geoda.kernels.sphere import EARTH_RADIUS_KM, wrap_longitude
 from geoda.observations.table import VERTICAL_UNITS
-from geoda.prepare.settings import Duration, kilometres, nanoseconds, vertical_step
 from geoda.prepare.working_set import Names, WorkingSet, as_names, place_keys
+from geoda.state.distances import Duration, kilometres, nanoseconds, vertical_step
 from geoda.state.layout import describe
 
 _DAY = 86_400 * 10**9

@@ -5,12 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from geoda import checks
 from geoda.errors import InputError
 from geoda.kernels.sphere import unit_vectors, wrap_longitude
 from geoda.observations.columns import in_radians
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.prepare.mean_retrievals import Layers, mean_error_correlation, mean_retrievals
-from geoda.prepare.settings import Duration, share
 from geoda.prepare.spacing import Spacing, cell_keys
 from geoda.prepare.working_set import (
     Groups,
@@ -22,6 +22,7 @@ from geoda.prepare.working_set import (
     unpacked,
 )
 from geoda.state.conventions import is_sea_pressure
+from geoda.state.distances import Duration
 from geoda.units import convertible, is_categorical, turn
 
 COUNT = "observation_count"
@@ -47,7 +48,9 @@ def superobserve(
     if (spacing is None) == (grid is None):
         raise InputError("give either spacing=, such as '100 km', or grid=, the model's state")
     checked = Spacing.checked(spacing, time, vertical, by)
-    return superobserved(WorkingSet(observations), checked, grid, share("correlation", correlation))
+    return superobserved(
+        WorkingSet(observations), checked, grid, checks.share("correlation", correlation, text=True)
+    )
 
 
 def superobserved(

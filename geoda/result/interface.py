@@ -16,9 +16,9 @@ from geoda.diagnostics.summary import result_html, summarise
 from geoda.engine.streaming import Progress
 from geoda.io.restarts.templates import Templates
 from geoda.methods.inflation import Inflation
-from geoda.prepare.settings import Duration
 from geoda.result.computation import Computation, write_analysis, write_restarts
 from geoda.stages.feedback import with_members
+from geoda.state.distances import Duration
 
 
 class Result:

@@ -1,15 +1,22 @@
-"""Distances as people type them: "50 km", "300 hPa", "6 h". None stands for what is not understood."""
+"""Distances as people type them: "50 km", "300 hPa", "6 h".
+
+A function that takes a keyword refuses what it does not understand; the others return None.
+"""
 
 import math
 import re
+from collections.abc import Callable
 from datetime import timedelta
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
+from geoda.errors import InputError
 from geoda.kernels.sphere import EARTH_RADIUS_KM
 from geoda.units import conversion, convertible
 
+_Size = TypeVar("_Size")
+Duration = str | timedelta | np.timedelta64
 VerticalUnit = Literal["lnp", "Pa", "m", "levels"]
 
 # A unit may be a power of ten, as in "5 1e-9", but no other number: to UDUNITS "2 500 km" is 1000 km.
@@ -53,3 +60,39 @@ def vertical_size(unit: str) -> tuple[VerticalUnit, float] | None:
 def _size(unit: str, target: str) -> float | None:
     # To a navigator nm is a nautical mile, and to UDUNITS a nanometre.
     return conversion(unit, target)[0] if unit.lower() != "nm" and convertible(unit, target) else None
+
+
+def quantity(keyword: str, given: object, expected: str) -> tuple[float, str]:
+    """The finite number that was given for a keyword, and its unit, which may be empty."""
+    number, unit = number_and_unit(given) or (math.nan, "")
+    if not math.isfinite(number):
+        raise InputError(f"{keyword}= must be {expected}, found {given!r}")
+    return number, unit
+
+
+def kilometres(keyword: str, given: object) -> float:
+    """The distance that was given for a keyword, above zero, in km."""
+    return math.prod(_step(keyword, given, "a distance with a unit, such as '50 km'", kilometres_per))
+
+
+def nanoseconds(keyword: str, given: Duration) -> int:
+    """The duration that was given for a keyword, above zero, in ns."""
+    seconds = math.prod(_step(keyword, given, "a duration with a unit, such as '1 h'", seconds_per))
+    return min(max(round(seconds * 1e9), 1), np.iinfo(np.int64).max)
+
+
+def vertical_step(keyword: str, given: object) -> tuple[str, float]:
+    """The vertical distance that was given for a keyword: "Pa", "lnp", "m" or "levels", and its size."""
+    expected = "a distance such as '50 hPa', '0.1 lnp', '200 m' or '2 levels'"
+    number, (unit, size) = _step(keyword, given, expected, vertical_size)
+    return unit, number * size
+
+
+def _step(
+    keyword: str, given: object, expected: str, size_of: Callable[[str], _Size | None]
+) -> tuple[float, _Size]:
+    number, unit = quantity(keyword, given, expected)
+    size = size_of(unit)
+    if size is None or number <= 0:
+        raise InputError(f"{keyword}= must be {expected}, above zero; found {given!r}")
+    return number, size

@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ import xarray as xr
 
 from geoda.methods.local import function_name
 from geoda.methods.localization import GaspariCohn
+from geoda.spelling import flag_name
 from geoda.tuning.candidates import MOST_FOR_HYBRID, Candidate, Space, Values, rounded
 from geoda.tuning.sample import left_out
 from geoda.tuning.search import edges, plausible
@@ -27,10 +27,6 @@ SETTINGS = {
     "error_factor": "error factor",
 }
 _MISFIT = 1.25
-_TAPER_FLAGS = {
-    "localization": ("--cutoff", "--vertical"),
-    "correlation": ("--correlation", "--correlation-vertical"),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -244,10 +240,10 @@ def as_flags(keywords: Mapping[str, Any]) -> str:
     """The keywords as flags for a shell."""
     words = []
     for keyword, value in _as_text(keywords).items():
-        flag = f"--{keyword.replace('_', '-')}"
+        flag = flag_name(keyword)
         if isinstance(value, GaspariCohn):
-            for own, text in zip(_TAPER_FLAGS[keyword], _distances(value).values(), strict=False):
-                words += [own, text.replace(" ", "")]
+            for part, text in _distances(value).items():
+                words += [flag_name(part, within=keyword), text.replace(" ", "")]
         elif keyword == "window":
             words += [flag, *value]
         elif keyword == "error_factor" and isinstance(value, dict):
@@ -272,8 +268,9 @@ def _as_text(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Without the operators, and with a filter of the user's named as flags and configurations name it."""
     given = {key: each for key, each in keywords.items() if key != "operators"}
     if callable(method := given.get("method")):
-        module = sys.modules.get(getattr(method, "__module__", ""))
-        given["method"] = f"{getattr(module, '__file__', None) or 'FILE.py'}:{function_name(method)}"
+        # Not from sys.modules, which lacks a file that --method loaded.
+        path = getattr(method, "__globals__", {}).get("__file__") or "FILE.py"
+        given["method"] = f"{path}:{function_name(method)}"
     return given
 
 

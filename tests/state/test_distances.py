@@ -7,7 +7,7 @@ import pytest
 
 from geoda import GaspariCohn, InputError
 from geoda.methods.localization import cutoffs_of
-from geoda.prepare.settings import kilometres, nanoseconds, quantity, vertical_step
+from geoda.state.distances import kilometres, nanoseconds, quantity, vertical_step
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from geoda._compat.xarray import NETCDF_LOCK
-from geoda.cycling.schema import Output
+from geoda.cycling.schema import OutputTable
 from geoda.cycling.states import TIME
 from geoda.cycling.storage.folder import RECORD, RunFolder, read_json, write_json, writing
 from geoda.cycling.windows import Window, iso
@@ -43,7 +43,7 @@ def write_cycle(
     window: Window,
     result: Result,
     view: Callable[[xr.Dataset], xr.Dataset],
-    output: Output,
+    output: OutputTable,
     **further: Any,
 ) -> CycleRecord:
     """Write a window's analysis, diagnostics, feedback and record into `draft`, and return the record.
@@ -158,7 +158,7 @@ def as_output(smoothed: xr.Dataset, *, members: bool) -> xr.Dataset:
     return smoothed if members or layout.member_dim is None else mean_and_spread(smoothed, layout, {})
 
 
-def write_smoothed(path: Path, smoothed: xr.Dataset, output: Output) -> None:
+def write_smoothed(path: Path, smoothed: xr.Dataset, output: OutputTable) -> None:
     """Write a smoothed state that no later window will change, as CF NetCDF."""
     written = as_output(smoothed, members=output.members)
     spreads = {str(name) for name in written.data_vars if name not in smoothed.variables}
@@ -190,7 +190,7 @@ class ZarrStores:
     Only the process that holds the folder makes one. It first finishes what an earlier run left.
     """
 
-    def __init__(self, folder: RunFolder, windows: Sequence[Window], output: Output) -> None:
+    def __init__(self, folder: RunFolder, windows: Sequence[Window], output: OutputTable) -> None:
         self._folder, self._windows, self._compress = folder, windows, output.compress
         if not folder.committed() and (taken := [each for each in self._paths() if each.exists()]):
             raise InputError(
