@@ -15,16 +15,15 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, suggestion, warn
-from geoda.io.cf.standard_names import NAMES_BY_UNITS
 from geoda.io.paths import PathLike, Paths, expand_paths, file_kind, require_whole
-from geoda.io.readers import all_readers
 from geoda.io.readers.base import PLACE_OPTIONS, Options, Reader, Source
 from geoda.io.readers.fixed_position import for_reader, name_or_number, place, with_numbers
-from geoda.io.readers.plugins import plugin_readers
-from geoda.io.readers.tables.frames import FRAME_OPTIONS, frame_names, read_frame
+from geoda.io.readers.registry import all_readers, plugin_readers
+from geoda.io.readers.tables.formats import FRAME_OPTIONS, frame_names, read_frame
 from geoda.observations.combine import concatenate
 from geoda.observations.metadata import IN_VALUE_UNITS, axes_attribute, labelled, set_units
 from geoda.observations.table import read_set
+from geoda.state.conventions import cf_standard_names
 from geoda.state.distances import number_and_unit
 from geoda.units import cf_spelling, conversion, convertible, error_scale
 
@@ -143,6 +142,8 @@ def _withheld(given: Any) -> list[Path | pd.DataFrame]:
 
 
 def require_apart(offered: Sequence[Path | pd.DataFrame], held: Sequence[Path | pd.DataFrame]) -> None:
+    """Refuse a file or DataFrame that is both offered for assimilation and withheld."""
+
     def identity(given: Path | pd.DataFrame) -> Path | int:
         return given.resolve() if isinstance(given, Path) else id(given)
 
@@ -167,7 +168,7 @@ def _name_attribute(name: Any) -> dict[str, str]:
         return {}
     if not isinstance(name, str) or not re.fullmatch(r"[a-z]\w*", name, re.ASCII):
         raise InputError(f"standard_name= must be a CF name such as 'air_temperature', found {name!r}")
-    if name not in (known := " ".join(NAMES_BY_UNITS.values()).split()):
+    if name not in (known := cf_standard_names()):
         # Only a warning, since CF's table grows.
         warn(f"standard_name={name!r} is not in CF's table.{suggestion(name, known)}")
     return {"standard_name": name}
@@ -282,6 +283,7 @@ def _relabel(dataset: xr.Dataset, units: str, label: str) -> None:
 
 
 def require_same_units(parts: Sequence[xr.Dataset], sources: Sequence[str]) -> None:
+    """Refuse parts of a set whose units differ in scale, which one number as `error=` cannot serve."""
     first, *others = (part["value"].attrs.get("units") for part in parts)
     for units, source in zip(others, sources[1:], strict=True):
         if first and units and convertible(units, first) and conversion(units, first)[0] != 1:

@@ -8,7 +8,7 @@ import xarray as xr
 from cf_units import Unit
 
 import geoda
-from geoda.io.readers.satellites.pixels import Pixels
+from geoda.io.readers.satellites.pixels import Pixels, all_variables
 from geoda.state.layout import describe
 from geoda.state.time_units import explicit_origin
 
@@ -53,7 +53,7 @@ def test_states_tables_and_satellites_agree_with_udunits(tmp_path, clock):
         file.createVariable("value", "f8", "pixel")[:] = 1
         file.createVariable("time", "f8", "pixel")[:] = 0
         file["time"].units = units
-        times = Pixels(file.variables, "value").times("time", "seconds since 1970-01-01")
+        times = Pixels(all_variables(file), "value").times("time", "seconds since 1970-01-01")
     assert times[0] == np.datetime64(int(expected), "s")
     frame = pd.DataFrame({"lat": [45], "lon": [5], "time": [0], "value": [1]})
     table = geoda.open_observations(frame, variable="t", error=1, date_format=units)

@@ -1,6 +1,6 @@
 """What a reader is given, and what it must provide."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -58,13 +58,9 @@ class Options:
         return {key: number for key in PLACE_OPTIONS if isinstance(number := getattr(self, key), float)}
 
 
+Arrays = dict[str, np.ndarray]  # the columns of a set in the making, by name
 PLACE_OPTIONS = ("latitude", "longitude", *VERTICAL_UNITS)
 COMMON_OPTIONS = frozenset({"variable", "value", "units", "error"})
-
-
-def holds_numbers(variable: Any) -> bool:
-    """Whether a netCDF4 variable is of an integer or floating-point type."""
-    return isinstance(variable.datatype, np.dtype) and variable.datatype.kind in "fiu"
 
 
 @dataclass(frozen=True)
@@ -76,7 +72,7 @@ class Source:
 
     @contextmanager
     def netcdf(self) -> Iterator[Any]:
-        """The open netCDF4.Dataset. The block must open no other file: see `locked_netcdf`."""
+        """Open the file as a netCDF4.Dataset. The block must open no other file: see `locked_netcdf`."""
         try:
             with locked_netcdf(self.path) as file:
                 yield file
@@ -107,3 +103,32 @@ class Reader:
     options: frozenset[str] = COMMON_OPTIONS  # any other is refused, not ignored
     # The file's columns or variables, which tell height="10" the name from height="10" the number.
     names: Callable[[Source, Options], Collection[str]] = lambda source, options: source.names
+
+
+def plain(name: str) -> str:
+    """What `station_elevation`, `stationElevation` and `STATION_ELEVATION` have in common."""
+    return name.strip().replace("_", "").lower()
+
+
+def choose(wanted: str | None, variable: str, names: Collection[str], listing: Iterable[str]) -> str:
+    """The name that `value=` means; without it, the only one or the state variable's namesake."""
+    if wanted is None and len(names) == 1:
+        return next(iter(names))
+    typed = variable if wanted is None else str(wanted)
+    matches = [typed] if typed in names else [name for name in names if plain(name) == plain(typed)]
+    if len(matches) == 1:
+        return matches[0]
+    problem = "it observes several things" if wanted is None else f"value={wanted!r} names nothing in it"
+    raise InputError(f"{problem}; choose with value=, from {', '.join(listing)}")
+
+
+def choose_vertical(name: str, wanted: str, counts: Mapping[str, int]) -> str:
+    """The vertical coordinate that `value="name:wanted"` means; without `wanted`, the only one.
+
+    `counts` has the number of records that each kind of coordinate places.
+    """
+    if wanted in counts or (not wanted and len(counts) == 1):
+        return wanted or next(iter(counts))
+    problem = f"is not placed by {wanted!r}" if wanted else "mixes vertical coordinates, and a set has one"
+    choices = ", ".join(f"{name}:{key} ({count:,})" for key, count in counts.items())
+    raise InputError(f"{name} {problem}; choose with value=, from {choices}")

@@ -11,8 +11,7 @@ import xarray as xr
 
 from geoda.errors import InputError, note, warn
 from geoda.io.readers.base import PLACE_OPTIONS, Options
-from geoda.io.readers.tables.numbers import parse_angle
-from geoda.io.readers.tables.positions import AXES
+from geoda.io.readers.numbers import AXES, parse_angle
 from geoda.observations.metadata import labelled
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.state.distances import number_and_unit

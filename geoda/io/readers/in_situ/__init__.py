@@ -1,6 +1,6 @@
 """Measurements made on the spot, and gridded products."""
 
 from geoda.io.readers.base import Reader
-from geoda.io.readers.in_situ import argo, bufr, features, gridded, obspack
+from geoda.io.readers.in_situ import bufr, features, gridded, networks
 
-READERS: tuple[Reader, ...] = (bufr.READER, argo.READER, obspack.READER, features.READER, gridded.READER)
+READERS: tuple[Reader, ...] = (bufr.READER, networks.ARGO, networks.OBSPACK, features.READER, gridded.READER)

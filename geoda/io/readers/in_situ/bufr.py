@@ -10,15 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, listing, note, warn
-from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.readers.base import Arrays, Options, Reader, Source, choose_vertical, plain
+from geoda.io.readers.faults import usual_faults, without_faults
 from geoda.io.readers.in_situ.bufr_messages import SYNONYMS, Message, height_in_name, messages
-from geoda.io.readers.systems.records import plain, usual_faults, without_faults
-from geoda.observations.metadata import assemble_set, axes_attribute
 from geoda.observations.columns import ground_metres
+from geoda.observations.metadata import assemble_set, axes_attribute
 from geoda.observations.times import to_utc
 from geoda.units import cf_spelling, conversion, convertible
-
-Columns = dict[str, np.ndarray]
 
 # The data categories of BUFR's table A that are read.
 _CATEGORIES = {0: "land stations", 1: "ships and buoys", 2: "soundings", 4: "aircraft", 31: "the ocean"}
@@ -103,7 +101,7 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     typed = next((usual for other, usual in SYNONYMS.items() if plain(other) == plain(typed)), typed)
     standard = (name for name, (cf, _) in _QUANTITIES.items() if plain(typed) in (plain(cf), plain(name)))
     name = next(standard, typed)
-    parts: dict[str, list[Columns]] = defaultdict(list)
+    parts: dict[str, list[Arrays]] = defaultdict(list)
     skipped: Counter[str] = Counter()
     units = _QUANTITIES.get(name, ("", None))[1]
     for message in _decoded(source, skipped):
@@ -127,20 +125,16 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     return _as_set(parts[kind], name, units, source, options)
 
 
-def _chosen(parts: dict[str, list[Columns]], name: str, kind: str, source: Source) -> str:
-    if kind in parts or (not kind and len(parts) == 1):
-        return kind or next(iter(parts))
+def _chosen(parts: dict[str, list[Arrays]], name: str, kind: str, source: Source) -> str:
     counts = {key: sum(len(part["value"]) for part in each) for key, each in parts.items()}
     if not kind and parts.keys() == {"pressure", "altitude"}:  # as in any day's soundings
         left = f"{counts['altitude']:,} values without a pressure are left out"
         warn(f"{source.path}: {left}; value='{name}:altitude' opens those, and '{name}:pressure' the rest")
         return "pressure"
-    problem = f"is not placed by {kind!r}" if kind else "mixes vertical coordinates, and a set has one"
-    choices = ", ".join(f"{name}:{key} ({count:,})" for key, count in counts.items())
-    raise InputError(f"{name} {problem}; choose with value=, from {choices}")
+    return choose_vertical(name, kind, counts)
 
 
-def _values(message: Message, name: str, units: str | None) -> tuple[np.ndarray, Columns, str | None]:
+def _values(message: Message, name: str, units: str | None) -> tuple[np.ndarray, Arrays, str | None]:
     """The positions of an element, its values and flags there, and their units: `units`, if known yet."""
     if name in ("u", "v") and name not in message.by_name:
         return (*_wind_component(message, name), units)
@@ -169,7 +163,7 @@ def _values(message: Message, name: str, units: str | None) -> tuple[np.ndarray,
     return at, {"value": values} | _flags(message, at), units
 
 
-def _wind_component(message: Message, name: str) -> tuple[np.ndarray, Columns]:
+def _wind_component(message: Message, name: str) -> tuple[np.ndarray, Arrays]:
     at, columns, _ = _values(message, "windSpeed", "m s-1")
     directions = message.positions("windDirection")
     # Templates give the direction first. METAR's puts up to six elements between the two.
@@ -182,7 +176,7 @@ def _wind_component(message: Message, name: str) -> tuple[np.ndarray, Columns]:
     return at, columns | {"value": np.where(speed == 0, 0.0, -speed * along)}
 
 
-def _flags(message: Message, at: np.ndarray) -> Columns:
+def _flags(message: Message, at: np.ndarray) -> Arrays:
     field = message.numbers(at, "->associatedField")
     significance = message.numbers(at, "->associatedField->associatedFieldSignificance")
     gtspp = message.numbers(message.after(at, message.positions("globalGtsppQualityFlag"), 2))
@@ -205,7 +199,7 @@ def _has_depth(name: str) -> bool:
     return bool(_IN_WATER.fullmatch(name)) or name.startswith("soil")
 
 
-def _whereabouts(message: Message, at: np.ndarray, name: str) -> Columns:
+def _whereabouts(message: Message, at: np.ndarray, name: str) -> Arrays:
     """The position, the parts of the date, the station and its elevation, for the values `at`."""
     columns = {}
     for key in ("latitude", "longitude"):
@@ -260,7 +254,7 @@ def _stations(message: Message, at: np.ndarray) -> np.ndarray:
     return stations
 
 
-def _verticals(message: Message, at: np.ndarray, name: str) -> Iterator[tuple[str, np.ndarray, Columns]]:
+def _verticals(message: Message, at: np.ndarray, name: str) -> Iterator[tuple[str, np.ndarray, Arrays]]:
     """For each kind of vertical coordinate, which values it places, and its columns."""
     every = np.ones((len(at), message.width), bool)
     if _has_depth(name):
@@ -307,7 +301,7 @@ def _standard_pressure(altitude: np.ndarray) -> np.ndarray:
 
 
 def _as_set(
-    parts: list[Columns], name: str, units: str | None, source: Source, options: Options
+    parts: list[Arrays], name: str, units: str | None, source: Source, options: Options
 ) -> xr.Dataset:
     keys = dict.fromkeys(key for part in parts for key in part)
     columns = {key: np.concatenate([part.get(key, part["value"] * np.nan) for part in parts]) for key in keys}
@@ -352,7 +346,7 @@ def _as_set(
     return dataset
 
 
-def _warn_if_unlike(columns: Columns, name: str, source: Source) -> None:
+def _warn_if_unlike(columns: Arrays, name: str, source: Source) -> None:
     """One element serves for sums over any period, and for each of several cloud layers or sensors."""
     keys = ("station", "time", "latitude", "longitude", "pressure", "altitude", "depth")
     places = pd.DataFrame({key: columns[key] for key in keys if key in columns})

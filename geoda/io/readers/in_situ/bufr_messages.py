@@ -90,6 +90,7 @@ class Message:
         return True
 
     def positions(self, *names: str) -> np.ndarray:
+        """Where any of the named elements stand in the message, in order."""
         return np.array(sorted(at for name in names for at in self.by_name.get(name, ())), dtype=int)
 
     def start(self, at: np.ndarray) -> np.ndarray:
@@ -119,7 +120,10 @@ class Message:
         return values
 
     def numbers(self, at: np.ndarray, attribute: str = "") -> np.ndarray:
-        """Float64, with NaN for what is missing or is text. An `attribute` starts with "->"."""
+        """The values at these positions as float64, with NaN for what is missing or is text.
+
+        With an `attribute`, such as "->associatedField", they are that attribute's.
+        """
         distinct, index = np.unique(at, return_inverse=True)
         values = np.full((len(distinct), self.width), np.nan)
         for row, position in enumerate(distinct.tolist()):
@@ -145,8 +149,9 @@ class Message:
         return texts[index]
 
     def name(self, position: int) -> str:
-        """As its template spells it."""
+        """The name of the element at a position, as its template spells it."""
         return self.keys[position].rpartition("#")[2]
 
     def units(self, position: int) -> str:
+        """The units of the element at a position, as ecCodes spells them."""
         return str(self._codes.codes_get(self._handle, f"{self.keys[position]}->units"))

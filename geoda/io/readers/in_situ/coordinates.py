@@ -1,15 +1,23 @@
-"""Which variables say where, when and by whom a value was measured."""
+"""Which variables say where, when and by whom a value was measured, and the dates that they hold."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from datetime import timedelta, tzinfo
 from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
 
 from geoda.errors import InputError, listing, note
 from geoda.io.readers.base import Options
-from geoda.io.readers.in_situ.rows import Reach
-from geoda.io.readers.in_situ.stored import Contents, Stored, attribute_text, constant
+from geoda.io.readers.dates import find_zone, parse_dates, times_after
+from geoda.io.readers.faults import missing_codes
+from geoda.io.readers.in_situ.rows import AlignedVariables
+from geoda.io.readers.netcdf import Contents, FileVariable, attribute_text, constant
+from geoda.io.readers.numbers import parse_angle
 from geoda.io.readers.tables.headings import PLACE_WORDS
-from geoda.io.readers.tables.numbers import parse_angle
+from geoda.observations.times import parse_iso, to_utc
 from geoda.state.conventions import LATITUDE, LONGITUDE, Bearing
 
 _TIME_NAMES = ("time", "datetime", "date_time", "timestamp", "time_utc", "obs_time", "timeobs")
@@ -30,8 +38,16 @@ _ELEVATION_KEY = re.compile(
 )
 _ONE_PLACE = 0.02  # degrees, about the swing of a moored buoy
 
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# cftime passes over a zone that it does not know, such as the -6:00 of CF's own example.
+_ORIGIN = re.compile(
+    r"(?P<date>-?\d+-\d\d?(?:-\d\d?)?)(?:[T ]+(?P<clock>\d\d?(?::\d\d?){0,2}(?:\.\d*)?))? *(?P<zone>.*)"
+)
+_TIME_REMEDY = "name another variable with time=, or give date_format='days since 2000-01-01' or time=False"
 
-def is_bearing(variable: Stored, bearing: Bearing) -> bool:
+
+def is_bearing(variable: FileVariable, bearing: Bearing) -> bool:
+    """Whether a variable is the latitude or longitude that `bearing` describes, by its name or attributes."""
     standard_name = variable.text("standard_name")
     if standard_name == bearing.role or standard_name.startswith(("grid_", "projection_")):
         return variable.is_numeric and standard_name == bearing.role
@@ -39,20 +55,21 @@ def is_bearing(variable: Stored, bearing: Bearing) -> bool:
     return variable.is_numeric and (marked or variable.short_name in bearing.names)
 
 
-def is_time(variable: Stored) -> bool:
+def is_time(variable: FileVariable) -> bool:
+    """Whether a variable holds times, by its name or attributes."""
     if variable.short_name in _TIME_NAMES + _TIME_NAMES_TOO:
         return True
     marked = variable.text("standard_name") == "time" or variable.text("axis") == "T"
     return marked or " since " in variable.text("units").lower()
 
 
-def is_declared(variable: Stored, value: Stored) -> bool:
+def is_declared(variable: FileVariable, value: FileVariable) -> bool:
     """Whether it is a coordinate of `value` by CF's rules."""
     listed = [name.rpartition("/")[2].lower() for name in value.listed("coordinates")]
     return variable.short_name in listed or variable.dims == (variable.name,)
 
 
-def with_fixed_position(contents: Contents, options: Options, value: Stored | None = None) -> Contents:
+def with_fixed_position(contents: Contents, options: Options, value: FileVariable | None = None) -> Contents:
     """The contents with a station's position as variables, where only attributes or the caller give it.
 
     The attributes of `value` come first, then the global ones, then those on which other variables agree.
@@ -111,37 +128,41 @@ def _stated_degrees(attrs: Mapping[str, Any], bearing: Bearing) -> tuple[float, 
     return ends[0] if len(ends) > 1 and max(ends)[0] - min(ends)[0] <= _ONE_PLACE else None
 
 
-def find_bearing(reach: Reach, bearing: Bearing, options: Options) -> Stored:
+def find_bearing(aligned: AlignedVariables, bearing: Bearing, options: Options) -> FileVariable:
+    """The value's latitude or longitude: what the caller gave, or else the variable that fits best."""
     given = getattr(options, bearing.role)
     if isinstance(given, str):
-        return reach.named(bearing.role, given)
-    found = _best(reach, bearing.role, lambda each: is_bearing(each, bearing), bearing.names)
+        return aligned.named(bearing.role, given)
+    found = _best(aligned, bearing.role, lambda each: is_bearing(each, bearing), bearing.names)
     if given is not None and (found is None or found.size == 1):
         return constant(bearing.role, given)
     if found is None:
         raise InputError(
-            f"no {bearing.role} fits the dimensions {reach.value.dims} of {reach.value.name!r}; name its "
+            f"no {bearing.role} fits the dimensions {aligned.value.dims} of {aligned.value.name!r}; name its "
             f"variable with {bearing.role}=, or choose another value="
         )
     return found
 
 
-def find_time(reach: Reach, options: Options) -> Stored | None:
+def find_time(aligned: AlignedVariables, options: Options) -> FileVariable | None:
+    """The value's time: what the caller named, or else the variable that fits best, if any."""
     if options.time is False:
         return None
     if options.time not in (None, True):
         names = options.time if isinstance(options.time, list | tuple) else [options.time]
-        return reach.named("time", names[0] if len(names) == 1 else names)
-    return _best(reach, "time", is_time, _TIME_NAMES + _TIME_NAMES_TOO)
+        return aligned.named("time", names[0] if len(names) == 1 else names)
+    return _best(aligned, "time", is_time, _TIME_NAMES + _TIME_NAMES_TOO)
 
 
-def _best(reach: Reach, role: str, fits: Callable[[Stored], bool], names: Collection[str]) -> Stored | None:
+def _best(
+    aligned: AlignedVariables, role: str, fits: Callable[[FileVariable], bool], names: Collection[str]
+) -> FileVariable | None:
     """Of a nominal and a precise position, CF marks the one to prefer with `axis`."""
 
-    def rank(each: Stored) -> tuple[int, ...]:
+    def rank(each: FileVariable) -> tuple[int, ...]:
         return (
             "reference" not in (each.text("long_name") + each.text("standard_name")).lower(),
-            is_declared(each, reach.value),
+            is_declared(each, aligned.value),
             "axis" in each.attrs,
             each.short_name in names,
             each.text("standard_name") == role,
@@ -150,10 +171,13 @@ def _best(reach: Reach, role: str, fits: Callable[[Stored], bool], names: Collec
             each.name.lower() == role,
         )
 
-    return only_best([each for each in reach.others() if fits(each)], rank, role)
+    return only_best([each for each in aligned.others() if fits(each)], rank, role)
 
 
-def only_best(found: Sequence[Stored], rank: Callable[[Stored], tuple[int, ...]], role: str) -> Stored | None:
+def only_best(
+    found: Sequence[FileVariable], rank: Callable[[FileVariable], tuple[int, ...]], role: str
+) -> FileVariable | None:
+    """The variable of the highest rank, or None if there are none. A tie is an InputError."""
     highest = max(map(rank, found), default=None)
     best = [each for each in found if rank(each) == highest]
     if len(best) > 1:
@@ -161,12 +185,12 @@ def only_best(found: Sequence[Stored], rank: Callable[[Stored], tuple[int, ...]]
     return best[0] if best else None
 
 
-def find_labels(reach: Reach) -> dict[str, Stored]:
+def find_labels(aligned: AlignedVariables) -> dict[str, FileVariable]:
     """The `station`, which is the platform if there is one, and a `profile` that has its own label."""
-    others = [each for each in reach.others() if each.kind in "Ufiu"]
+    others = [each for each in aligned.others() if each.kind in "Ufiu"]
     by_role = {each.text("cf_role").lower(): each for each in others}
     by_name = {each.name.lower(): each for each in others if each.kind == "U" or each.dims}
-    attributes = [text for key in _STATION_ATTRIBUTES if (text := reach.contents.text(key))]
+    attributes = [text for key in _STATION_ATTRIBUTES if (text := aligned.contents.text(key))]
     stations = [
         *(by_role[role] for role in _ROLES if role in by_role),
         *(each for each in others if each.text("standard_name") in ("platform_id", "platform_name")),
@@ -179,6 +203,79 @@ def find_labels(reach: Reach) -> dict[str, Stored]:
     return labels
 
 
-def is_elevation(variable: Stored) -> bool:
+def is_elevation(variable: FileVariable) -> bool:
+    """Whether a variable is the altitude of the ground or of a station."""
     is_named = variable.name.lower() in _ELEVATION_NAMES and not variable.text("units").startswith("deg")
     return variable.is_numeric and (variable.text("standard_name") == "surface_altitude" or is_named)
+
+
+def dates_in(variable: FileVariable, options: Options) -> np.ndarray:
+    """A variable's dates, counted or spelled out, as datetime64[ns] in UTC; NaT if missing or impossible."""
+    zone = find_zone(options.timezone) if options.timezone else None
+    if options.timezone and zone is None:
+        raise InputError(
+            f"timezone={options.timezone!r} is unknown; give one such as 'UTC+1' or 'Asia/Tokyo'"
+        )
+    units = options.date_format or variable.text("units")
+    if variable.is_numeric and " since " in units.lower():
+        times = _counted(variable, units, zone, missing_codes(options))
+    else:
+        index, cells = pd.factorize(variable.labels().ravel())
+        times = np.full(len(cells), np.datetime64("NaT", "ns"))
+        if (filled := cells != "").any():
+            shares = np.bincount(index)[filled]
+            try:
+                times[filled] = parse_dates(
+                    list(cells[filled]),
+                    shares=shares / shares.sum(),
+                    date_format=options.date_format,
+                    dayfirst=options.dayfirst,
+                    zone=zone,
+                )
+            except InputError as error:
+                raise InputError(f"the times in {variable.name!r} are unclear: {error}") from None
+            if np.isnat(times).all():
+                raise InputError(
+                    f"{variable.name!r} holds {cells[filled][0]!r}, expected dates; {_TIME_REMEDY}"
+                )
+        times = times[index]
+    return times.reshape(variable.shape)
+
+
+def _counted(
+    variable: FileVariable, units: str, zone: tzinfo | None, missing: list[float] | None
+) -> np.ndarray:
+    counts = variable.numbers(missing).ravel()
+    calendar = variable.text("calendar").lower() or "standard"
+    step, _, start = units.partition(" since " if " since " in units else " SINCE ")
+    try:
+        origin = _ORIGIN.fullmatch(start.strip())
+        if origin is None:
+            raise ValueError("no date follows 'since'")
+        zone = _zone(origin["zone"]) if origin["zone"] else zone
+        date, clock = (origin["date"] + "-1").split("-")[:3], (origin["clock"] or "0").split(":")
+        plain = f"{step.strip().lower()} since {'-'.join(date)} {':'.join([*clock, '0', '0'][:3])}"
+        epoch = cftime.datetime(1970, 1, 1, calendar=calendar)
+        if nanoseconds := plain.startswith(("nanosecond", "ns ")):
+            plain = "microseconds since" + plain.partition(" since")[2]
+        zero, later = cftime.date2num([epoch, epoch + timedelta(days=36000)], plain, calendar).astype(float)
+        milliseconds = (counts / (1000 if nanoseconds else 1) - zero) * (36000 * 864e5 / (later - zero))
+    except (ValueError, OverflowError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{variable.name!r} has the units {units!r} in the {calendar} calendar, which give no dates "
+            f"({error}); {_TIME_REMEDY}"
+        ) from None
+    known = np.abs(milliseconds) < 9e12
+    if calendar in _REAL_CALENDARS:
+        return times_after(np.datetime64("1970-01-01"), np.where(known, milliseconds, np.nan), "ms", zone)
+    distinct, index = np.unique(np.where(known, milliseconds, 0).round(), return_inverse=True)
+    local = parse_iso([(epoch + timedelta(milliseconds=each)).isoformat() for each in distinct])[index]
+    return to_utc(pd.DatetimeIndex(local).where(known), zone)
+
+
+def _zone(text: str) -> tzinfo:
+    offset = re.fullmatch(r"(?:UTC|GMT|Z)? *([-+]?)(\d\d?):?(\d\d)?", text)
+    zone = find_zone(f"UTC{offset[1] or '+'}{offset[2]:0>2}:{offset[3] or '00'}" if offset else text)
+    if zone is None:
+        raise ValueError(f"{text!r} is no known time zone")
+    return zone

@@ -6,7 +6,14 @@ import xarray as xr
 
 from geoda.errors import InputError, listing, note
 from geoda.io.readers.base import Options, Reader, Source
-from geoda.io.readers.in_situ.choice import choose_value, find_error, is_error, value_lines
+from geoda.io.readers.in_situ.builder import (
+    PLACING_OPTIONS,
+    SetBuilder,
+    choose_value,
+    find_error,
+    is_error,
+    value_lines,
+)
 from geoda.io.readers.in_situ.coordinates import (
     find_labels,
     is_bearing,
@@ -15,10 +22,9 @@ from geoda.io.readers.in_situ.coordinates import (
     with_fixed_position,
 )
 from geoda.io.readers.in_situ.quality import is_flag
-from geoda.io.readers.in_situ.rows import Reach, is_link
-from geoda.io.readers.in_situ.stored import Contents, Stored, open_contents
-from geoda.io.readers.in_situ.table import PLACING_OPTIONS, Table
+from geoda.io.readers.in_situ.rows import AlignedVariables, is_link
 from geoda.io.readers.in_situ.vertical import Vertical, find_vertical, kind_of
+from geoda.io.readers.netcdf import Contents, FileVariable, open_contents
 from geoda.state.conventions import LATITUDE, LONGITUDE, names_members
 
 _FEATURE_TYPES = ("point", "station", "timeseries", "profile", "trajectory")  # and those that start so
@@ -28,7 +34,7 @@ _RECORD_DIM = re.compile(
 
 
 def has_kernels(contents: Contents) -> bool:
-    """A retrieval read as points would be compared with the wrong quantity."""
+    """Whether a file holds retrievals, which as points would be compared with the wrong quantity."""
     names = (each.short_name for each in contents.variables.values())
     return any(re.search(r"averaging_?kernel|scattering_?weight|^ak_|_avk$", name) for name in names)
 
@@ -81,16 +87,16 @@ def _is_swath(contents: Contents, dims: list[str]) -> bool:
     return False
 
 
-def _places(variable: Stored) -> bool:
+def _places(variable: FileVariable) -> bool:
     is_position = is_bearing(variable, LATITUDE) or is_bearing(variable, LONGITUDE)
     return is_position or is_time(variable) or "axis" in variable.attrs
 
 
-def _candidates(contents: Contents) -> list[Stored]:
+def _candidates(contents: Contents) -> list[FileVariable]:
     variables = contents.variables.values()
     serving = {name for each in variables for key in ("coordinates", "bounds") for name in each.listed(key)}
 
-    def is_measured(each: Stored) -> bool:
+    def is_measured(each: FileVariable) -> bool:
         places = _places(each) or is_elevation(each) or each.dims == (each.name,)
         describes = is_flag(each) or is_error(each) or is_link(each) or "cf_role" in each.attrs
         if not each.is_numeric or not each.dims or places or describes or each.name in serving:
@@ -98,7 +104,7 @@ def _candidates(contents: Contents) -> list[Stored]:
         return kind_of(each) in (None, "pressure")
 
     found = list(filter(is_measured, variables))
-    reached = {each: set(Reach(contents, each).dims) for each in found}
+    reached = {each: set(AlignedVariables(contents, each).dims) for each in found}
     # A number that belongs to a whole station or profile describes it, unless it has a standard name.
     return [
         each
@@ -108,45 +114,45 @@ def _candidates(contents: Contents) -> list[Stored]:
     ]  # fmt: skip
 
 
-def _table(contents: Contents, value: Stored, options: Options) -> Table:
-    reach = Reach(with_fixed_position(contents, options, value), value)
-    table = Table(reach, options)
-    table.screen(value)
-    table.add_own_flags()
-    placing = table.locate()
-    vertical = find_vertical(reach, options)
+def _gather(contents: Contents, value: FileVariable, options: Options) -> SetBuilder:
+    aligned = AlignedVariables(with_fixed_position(contents, options, value), value)
+    builder = SetBuilder(aligned, options)
+    builder.screen(value)
+    builder.add_own_flags()
+    placing = builder.locate()
+    vertical = find_vertical(aligned, options)
     if vertical:
-        table.add_vertical(vertical)
+        builder.add_vertical(vertical)
         placing.append(vertical.variable)
-    _require_placed(reach, placing, options)
+    _require_placed(aligned, placing, options)
     for variable in placing:
-        table.screen(variable)
+        builder.screen(variable)
     if named := [repr(each.name) for each in placing if each.path]:
         note(f"{value.name!r} is placed by {', '.join(named)}.")
-    for name, label in find_labels(reach).items():
-        table.columns[name] = table.rows.labels(label)
-    if elevation := _elevation(reach, vertical, placing):
-        table.add_elevation(elevation)
-    for other in reach.others():
+    for name, label in find_labels(aligned).items():
+        builder.columns[name] = builder.rows.labels(label)
+    if elevation := _elevation(aligned, vertical, placing):
+        builder.add_elevation(elevation)
+    for other in aligned.others():
         if other in placing or other is elevation:
             continue
         if kind_of(other):
-            table.keep(other)
+            builder.keep(other)
         elif other.text("axis") == "Z" and not vertical:
-            table.keep(other)
-            table.notes.append(
+            builder.keep(other)
+            builder.notes.append(
                 f"{other.name!r} is not used as the vertical, since the file does not say what it measures; "
                 "if the variable has levels, name it with pressure=, altitude=, height= or depth="
             )
-    table.add_error(find_error(reach, options))
-    return table
+    builder.add_error(find_error(aligned, options))
+    return builder
 
 
-def _require_placed(reach: Reach, placing: list[Stored], options: Options) -> None:
+def _require_placed(aligned: AlignedVariables, placing: list[FileVariable], options: Options) -> None:
     """Elements that differ in neither place nor time, such as a spectrum's, are not observations."""
-    times = filter(is_time, reach.others()) if options.time is False else ()
-    placed = {reach.origin(dim) for each in (*placing, *times) for dim in each.dims}
-    value = reach.value
+    times = filter(is_time, aligned.others()) if options.time is False else ()
+    placed = {aligned.origin(dim) for each in (*placing, *times) for dim in each.dims}
+    value = aligned.value
     loose = [dim for dim, size in zip(value.dims, value.shape, strict=True) if size > 1 and dim not in placed]
     if loose:
         raise InputError(
@@ -155,14 +161,16 @@ def _require_placed(reach: Reach, placing: list[Stored], options: Options) -> No
         )
 
 
-def _elevation(reach: Reach, vertical: Vertical | None, placing: list[Stored]) -> Stored | None:
+def _elevation(
+    aligned: AlignedVariables, vertical: Vertical | None, placing: list[FileVariable]
+) -> FileVariable | None:
     """The ground's altitude if the file has it; else the one altitude of a station that stays put."""
-    others = reach.others()
+    others = aligned.others()
     moving = vertical.variable if vertical and vertical.variable.dims != placing[0].dims else None
     if found := [each for each in others if is_elevation(each) and each is not moving]:
         return found[0]
-    feature_type = reach.contents.text("featureType").lower()
-    if feature_type.startswith("trajectory") or "sea_water" in reach.value.text("standard_name"):
+    feature_type = aligned.contents.text("featureType").lower()
+    if feature_type.startswith("trajectory") or "sea_water" in aligned.value.text("standard_name"):
         return None
     times = [each for each in placing if is_time(each)]
     if feature_type != "timeseries" and placing[0].size > 1 and any(t.dims == placing[0].dims for t in times):
@@ -174,7 +182,7 @@ def _elevation(reach: Reach, vertical: Vertical | None, placing: list[Stored]) -
 def _read(source: Source, options: Options) -> xr.Dataset:
     with open_contents(source) as contents:
         value = choose_value(contents, _candidates(contents), options)
-        return _table(contents, value, options).finish(source.path)
+        return _gather(contents, value, options).finish(source.path)
 
 
 def _describe(source: Source) -> list[str]:
@@ -189,17 +197,17 @@ def _describe(source: Source) -> list[str]:
         # The counts are those of one variable, preferably one that is likely to be wanted.
         for value in sorted(candidates, key=_likelihood, reverse=True)[:5]:
             try:
-                table = _table(contents, value, Options(variable=value.name))
+                builder = _gather(contents, value, Options(variable=value.name))
             except InputError as error:
                 lines = lines or [f"unclear: {error}"]
             else:
-                lines, has_error = table.summary(), "error" in table.columns
+                lines, has_error = builder.summary(), "error" in builder.columns
                 break
     kind = [f"feature type: {text}"] if (text := contents.text("featureType")) else []
     return [*kind, *lines, *value_lines(candidates, has_error=has_error)]
 
 
-def _likelihood(variable: Stored) -> tuple[int, ...]:
+def _likelihood(variable: FileVariable) -> tuple[int, ...]:
     """How likely a variable is to be the one that is wanted."""
     is_temperature = variable.short_name in ("t", "temp", "temperature", "tdry", "air_temperature")
     is_of_a_model = re.match(r"sea_|air_|wind_|mole_|mass_", variable.text("standard_name"))

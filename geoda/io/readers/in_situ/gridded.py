@@ -11,14 +11,13 @@ import xarray as xr
 
 from geoda.errors import InputError, listing
 from geoda.io.readers.base import Options, Reader, Source
-from geoda.io.readers.in_situ.choice import choose_value, find_error, is_error
+from geoda.io.readers.in_situ.builder import PLACING_OPTIONS, SetBuilder, choose_value, find_error, is_error
 from geoda.io.readers.in_situ.coordinates import is_bearing
 from geoda.io.readers.in_situ.features import has_kernels
 from geoda.io.readers.in_situ.quality import is_flag
-from geoda.io.readers.in_situ.rows import Reach
-from geoda.io.readers.in_situ.stored import Contents, Stored, open_contents
-from geoda.io.readers.in_situ.table import PLACING_OPTIONS, Table
+from geoda.io.readers.in_situ.rows import AlignedVariables
 from geoda.io.readers.in_situ.vertical import find_vertical
+from geoda.io.readers.netcdf import Contents, FileVariable, open_contents
 from geoda.io.states.ensembles import open_state
 from geoda.state.blocks import BlockView, block_dims
 from geoda.state.conventions import LATITUDE
@@ -64,7 +63,7 @@ def _opened(source: Source, options: Options) -> Iterator[tuple[xr.Dataset, Layo
         yield state, layout, Contents(variables, sizes, state.attrs)
 
 
-def _as_stored(source: Source) -> dict[str, Stored]:
+def _as_stored(source: Source) -> dict[str, FileVariable]:
     """Each opens the file for itself, since xarray needs the library's lock in between."""
 
     def load(name: str) -> np.ndarray:
@@ -78,7 +77,7 @@ def _as_stored(source: Source) -> dict[str, Stored]:
         return {name: replace(each, load=partial(load, name)) for name, each in contents.variables.items()}
 
 
-def _decoded(name: str, variable: xr.Variable) -> Stored:
+def _decoded(name: str, variable: xr.Variable) -> FileVariable:
     attrs = dict(variable.attrs)
     if not variable.encoding.keys().isdisjoint(("scale_factor", "add_offset")):
         scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
@@ -86,7 +85,7 @@ def _decoded(name: str, variable: xr.Variable) -> Stored:
             if np.asarray(attrs[key]).dtype.kind in "iu":
                 attrs[key] = np.asarray(attrs[key]) * scale + offset
     dims = tuple(map(str, variable.dims))
-    return Stored(name, dims, variable.shape, variable.dtype.kind, attrs, variable.to_numpy)
+    return FileVariable(name, dims, variable.shape, variable.dtype.kind, attrs, variable.to_numpy)
 
 
 def _read(source: Source, options: Options) -> xr.Dataset:
@@ -103,20 +102,22 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         value = choose_value(contents, candidates, options)
         field = layout.field(value.name)
         _require_one_value_per_place(field, contents, options)
-        table = Table(Reach(contents, value), options, keep_empty=False)
-        table.screen(value)
-        table.add_own_flags()
+        builder = SetBuilder(AlignedVariables(contents, value), options, keep_empty=False)
+        builder.screen(value)
+        builder.add_own_flags()
         grid = field.horizontal
         shape = [contents.sizes[dim] for dim in grid.dims]
-        table.add_position(*(table.rows.spread(each.reshape(shape), grid.dims) for each in grid.centres()))
+        builder.add_position(
+            *(builder.rows.spread(each.reshape(shape), grid.dims) for each in grid.centres())
+        )
         if field.wet:
             wet = field.wet.read(state)
-            table.good &= table.rows.spread(wet.values > 0.5, tuple(map(str, wet.dims)))
+            builder.good &= builder.rows.spread(wet.values > 0.5, tuple(map(str, wet.dims)))
         if field.time and options.time is not False:
-            _add_time(table, field)
-        _add_levels(table, field, state)
-        table.add_error(find_error(table.reach, options))
-        return table.finish(source.path)
+            _add_time(builder, field)
+        _add_levels(builder, field, state)
+        builder.add_error(find_error(builder.aligned, options))
+        return builder.finish(source.path)
 
 
 def _require_one_value_per_place(field: Field, contents: Contents, options: Options) -> None:
@@ -130,7 +131,7 @@ def _require_one_value_per_place(field: Field, contents: Contents, options: Opti
         )
 
 
-def _add_time(table: Table, field: Field) -> None:
+def _add_time(builder: SetBuilder, field: Field) -> None:
     assert field.time is not None
     try:
         seconds = field.time.seconds()
@@ -151,14 +152,14 @@ def _add_time(table: Table, field: Field) -> None:
     if not ((rest >= 0) & (rest < 86400)).all():
         raise InputError(f"its times ({field.time.summary()}) are not real dates; give time=False")
     times = (days[low] + np.round(rest * 1000).astype("timedelta64[ms]")).astype("datetime64[ns]")
-    table.add_time(table.rows.spread(times, [field.time.dim] if field.time.dim else []))
+    builder.add_time(builder.rows.spread(times, [field.time.dim] if field.time.dim else []))
 
 
-def _add_levels(table: Table, field: Field, state: xr.Dataset) -> None:
-    options, axis = table.options, field.vertical
+def _add_levels(builder: SetBuilder, field: Field, state: xr.Dataset) -> None:
+    options, axis = builder.options, field.vertical
     if options.vertical_units or options.named_vertical():
-        if vertical := find_vertical(table.reach, options):
-            table.add_vertical(vertical)
+        if vertical := find_vertical(builder.aligned, options):
+            builder.add_vertical(vertical)
         return
     if axis is None or (axis.size == 1 and not axis.levels):
         return
@@ -168,14 +169,14 @@ def _add_levels(table: Table, field: Field, state: xr.Dataset) -> None:
             "with pressure=, altitude=, height= or depth=, and give vertical_units= if it has none"
         )
     kind = next(each for each in _PREFERRED if each in axis.levels)
-    positions = _at_rows(axis.levels[kind], table, field, state)
+    positions = _at_rows(axis.levels[kind], builder, field, state)
     if kind == "sea_pressure":
-        table.columns["pressure"], table.units["pressure"] = positions / 1e4, "dbar"
+        builder.columns["pressure"], builder.units["pressure"] = positions / 1e4, "dbar"
     else:
-        table.columns[kind], table.units[kind] = positions, "Pa" if kind == "pressure" else "m"
+        builder.columns[kind], builder.units[kind] = positions, "Pa" if kind == "pressure" else "m"
 
 
-def _at_rows(formula: Formula, table: Table, field: Field, state: xr.Dataset) -> np.ndarray:
+def _at_rows(formula: Formula, builder: SetBuilder, field: Field, state: xr.Dataset) -> np.ndarray:
     assert field.vertical is not None
     axes = block_dims(field, None, field.vertical.dim)[1:]
 
@@ -185,7 +186,7 @@ def _at_rows(formula: Formula, table: Table, field: Field, state: xr.Dataset) ->
 
     levels = formula.evaluate(*(block(term.read(state), term.level_dim) for term in formula.terms))[0]
     dims = [dim for dim, n in zip(axes, levels.shape, strict=True) if dim and n > 1]
-    return table.rows.spread(levels.squeeze(), dims)
+    return builder.rows.spread(levels.squeeze(), dims)
 
 
 READER = Reader("gridded product", _recognises, _read, lambda source: [], PLACING_OPTIONS)

@@ -1,13 +1,12 @@
-"""A provider's quality flags, read by what the file says they mean."""
+"""A provider's quality flags in NetCDF: which variable each belongs to, and what its codes mean."""
 
 import re
 from collections import Counter
 
 import numpy as np
 
-from geoda.io.readers.flags import all_pass, flag_names
-from geoda.io.readers.in_situ.rows import Reach
-from geoda.io.readers.in_situ.stored import Contents, Stored
+from geoda.io.readers.in_situ.rows import AlignedVariables
+from geoda.io.readers.netcdf import Contents, FileVariable
 
 _QUALITY = re.compile(r"(^|_)(qc|qa|qf|qartod|qual|quality)(_|$)|flags?$|^flags?_")
 _BAD = re.compile(
@@ -41,8 +40,29 @@ _BAD_ASSESSMENTS = ("bad", "incorrect", "suspect")
 _PASSES_TABLE_2 = (0, 1, 2, 5, 7, 8)
 _PASSES_QARTOD = (1, 2)
 
+_FLAG_SPELLINGS = (
+    "{}_qc",
+    "qc_{}",
+    "{}_flag",
+    "{}_qc_flag",
+    "{}_quality_flag",
+    "{}_quality_control",
+    "{}_qc_agg",
+)
+_OF_THE_RECORD = (
+    "qc",
+    "flag",
+    "qcflag",
+    "qc_flag",
+    "quality",
+    "quality_flag",
+    "quality_level",
+    "position_qc",
+)
 
-def is_flag(variable: Stored) -> bool:
+
+def is_flag(variable: FileVariable) -> bool:
+    """Whether a variable holds flags rather than measurements."""
     if _is_declared(variable) or variable.short_name in ("good", "use"):
         return True
     # `qc` is also cloud water, and the covariance of humidity and carbon dioxide.
@@ -52,29 +72,31 @@ def is_flag(variable: Stored) -> bool:
     return is_called or (_is_about_quality(variable) and not is_measured)
 
 
-def _is_declared(variable: Stored) -> bool:
+def _is_declared(variable: FileVariable) -> bool:
     return not variable.attrs.keys().isdisjoint(("flag_meanings", "flag_values", "flag_masks"))
 
 
-def _is_about_quality(variable: Stored) -> bool:
+def _is_about_quality(variable: FileVariable) -> bool:
     return any(
         _QUALITY.search(text.lower()) for text in (variable.short_name, variable.text("standard_name"))
     )
 
 
-def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]]:
+def flags_of(
+    variable: FileVariable, aligned: AlignedVariables
+) -> tuple[list[FileVariable], list[FileVariable]]:
     """The flags that belong to a variable; and, for the value, those that belong to no variable at all."""
-    contents, is_value = reach.contents, variable is reach.value
-    flags = [each for each in reach.others() if is_flag(each) and each.kind in "Ufiu"]
+    contents, is_value = aligned.contents, variable is aligned.value
+    flags = [each for each in aligned.others() if is_flag(each) and each.kind in "Ufiu"]
     flags = [each for each in flags if each is not variable and each.short_name not in ("good", "use")]
     measured = [each for each in contents.variables.values() if not is_flag(each)]
     named = _linked(variable, contents)
     named += filter(
-        None, (contents.find(name, variable) for name in flag_names(variable.name, is_value=is_value))
+        None, (contents.find(name, variable) for name in _flag_names(variable.name, is_value=is_value))
     )
     taken = {flag for each in measured for flag in _linked(each, contents)} if is_value else set()
-    own: list[Stored] = []
-    loose: list[Stored] = []
+    own: list[FileVariable] = []
+    loose: list[FileVariable] = []
     for flag in flags:
         owners = _owners(flag, measured, contents)
         if flag in named or (variable in owners and flag not in taken):
@@ -89,9 +111,9 @@ def flags_of(variable: Stored, reach: Reach) -> tuple[list[Stored], list[Stored]
     return own, loose
 
 
-def _linked(variable: Stored, contents: Contents) -> list[Stored]:
+def _linked(variable: FileVariable, contents: Contents) -> list[FileVariable]:
     """The variables named by an attribute about quality, or by one that holds nothing but names."""
-    linked: list[Stored] = []
+    linked: list[FileVariable] = []
     for key, text in variable.attrs.items():
         if isinstance(text, str) and key not in _NO_LINKS:
             is_link = key == "ancillary_variables" or bool(_QUALITY.search(key.lower()))
@@ -102,7 +124,7 @@ def _linked(variable: Stored, contents: Contents) -> list[Stored]:
     return linked
 
 
-def _owners(flag: Stored, measured: list[Stored], contents: Contents) -> list[Stored]:
+def _owners(flag: FileVariable, measured: list[FileVariable], contents: Contents) -> list[FileVariable]:
     """The variables that a flag names: in an attribute, in its standard name, or within its own name."""
     if linked := [each for each in _linked(flag, contents) if each in measured]:
         return linked
@@ -120,7 +142,7 @@ def _owners(flag: Stored, measured: list[Stored], contents: Contents) -> list[St
     return alike if len(alike) == 1 else []
 
 
-def is_raised(flag: Stored, column: np.ndarray) -> np.ndarray:
+def is_raised(flag: FileVariable, column: np.ndarray) -> np.ndarray:
     """The rows that a flag of no clear verdict singles out: by a bit that not all have, or a later code."""
     if not flag.is_numeric:
         return np.asarray(column != Counter(column).most_common(1)[0][0] if column.size else column, bool)
@@ -133,7 +155,7 @@ def is_raised(flag: Stored, column: np.ndarray) -> np.ndarray:
     return known & (column != column[known].min(initial=np.inf))
 
 
-def flag_legend(flag: Stored) -> str:
+def flag_legend(flag: FileVariable) -> str:
     """What the codes or bits of a flag mean, for whoever screens by its column."""
     meanings, masks = flag.listed("flag_meanings"), flag.attribute_numbers("flag_masks")
     codes = masks if masks.size else flag.attribute_numbers("flag_values")
@@ -144,7 +166,7 @@ def flag_legend(flag: Stored) -> str:
     )
 
 
-def failures(flag: Stored, contents: Contents, *, tied: bool = True) -> np.ndarray | None:
+def failures(flag: FileVariable, contents: Contents, *, tied: bool = True) -> np.ndarray | None:
     """Where the flag condemns a value; None if it varies and the file does not say what it means.
 
     In a quality flag, a meaning that is not called good counts as bad. That does not hold for the bits of
@@ -179,10 +201,10 @@ def failures(flag: Stored, contents: Contents, *, tied: bool = True) -> np.ndarr
     says = " ".join([flag.name, *map(flag.text, ("conventions", "standard_name", "long_name"))]).lower()
     if "table 2" in says or "qartod" in says:
         return ~np.isin(codes, _PASSES_QARTOD if "qartod" in says else _PASSES_TABLE_2) & ~np.isnan(codes)
-    return np.zeros(flag.shape, bool) if all_pass(codes) else None
+    return np.zeros(flag.shape, bool) if _all_pass(codes) else None
 
 
-def _codes(flag: Stored) -> tuple[np.ndarray, np.ndarray]:
+def _codes(flag: FileVariable) -> tuple[np.ndarray, np.ndarray]:
     """The flags and the values that they may take, as numbers even if they are letters."""
     if flag.is_numeric:
         return flag.codes(), flag.attribute_numbers("flag_values")
@@ -199,7 +221,7 @@ def _bits(numbers: np.ndarray) -> np.ndarray:
     return np.where(np.abs(numbers.astype(np.float64)) < 2.0**63, numbers, 0).astype(np.int64)
 
 
-def _assessed_bits(flag: Stored, contents: Contents, masks: np.ndarray) -> int | None:
+def _assessed_bits(flag: FileVariable, contents: Contents, masks: np.ndarray) -> int | None:
     """The bits that ARM calls bad, on the variable or for the whole file."""
     assessments = flag.text("flag_assessments").lower().split()
     if assessments and len(assessments) == masks.size:
@@ -221,3 +243,14 @@ def _verdicts(meanings: list[str], *, strict: bool, masks: bool) -> np.ndarray |
     if strict and (masks or good.any()):
         return ~good
     return bad if bad.any() or good.all() else None
+
+
+def _flag_names(name: str, *, is_value: bool) -> list[str]:
+    """What the flags of a variable may be called. Those of the whole record count as the value's."""
+    return [*(each.format(name) for each in _FLAG_SPELLINGS), *(_OF_THE_RECORD if is_value else ())]
+
+
+def _all_pass(codes: np.ndarray) -> bool:
+    """Whether flags of unknown meaning are all 0 or all 1, one of which is 'good' in most schemes."""
+    known = codes[~np.isnan(codes)]
+    return bool((known == 0).all() or (known == 1).all())

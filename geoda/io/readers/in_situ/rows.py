@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.io.readers.in_situ.stored import Contents, Stored
+from geoda.io.readers.netcdf import Contents, FileVariable
 
 # Copernicus and OceanSITES files give each position's variable a dimension as long as that of time.
 _TWINS_OF_TIME = ("LATITUDE", "LONGITUDE", "POSITION")
@@ -21,10 +21,13 @@ class _Link(NamedTuple):
     indices: Callable[[], np.ndarray]
 
 
-class Reach:
-    """The variables that have one element for each element of `value`."""
+class AlignedVariables:
+    """The variables that have one element for each element of `value`.
 
-    def __init__(self, contents: Contents, value: Stored) -> None:
+    They lie on `dims`: the value's own dimensions, and those that a ragged array links to them.
+    """
+
+    def __init__(self, contents: Contents, value: FileVariable) -> None:
         self.contents, self.value = contents, value
         self.links: dict[str, _Link] = {}
         links = list(_links(contents))
@@ -35,13 +38,16 @@ class Reach:
                     self.links[link.end] = link
                     self.dims.append(link.end)
 
-    def covers(self, other: Stored) -> bool:
+    def covers(self, other: FileVariable) -> bool:
+        """Whether another variable has one element for each of the value's."""
         return all(dim in self.dims or size == 1 for dim, size in zip(other.dims, other.shape, strict=True))
 
-    def others(self) -> list[Stored]:
+    def others(self) -> list[FileVariable]:
+        """All the aligned variables but the value."""
         return [v for v in self.contents.variables.values() if v is not self.value and self.covers(v)]
 
-    def named(self, keyword: str, name: object) -> Stored:
+    def named(self, keyword: str, name: object) -> FileVariable:
+        """The variable that the caller named with `keyword`, which must be aligned."""
         found = self.contents.named(keyword, name)
         if not self.covers(found):
             raise InputError(
@@ -55,23 +61,24 @@ class Reach:
         return self.origin(self.links[dim].start) if dim in self.links else dim
 
 
-class Rows:
+class RowIndex:
     """The elements of a variable that become observations, in their stored order.
 
     A plain list of records is kept whole. In an array of more dimensions, an empty element is padding.
     """
 
-    def __init__(self, reach: Reach, present: np.ndarray, *, keep_empty: bool = True) -> None:
-        self.reach = reach
-        value = reach.value
+    def __init__(self, aligned: AlignedVariables, present: np.ndarray, *, keep_empty: bool = True) -> None:
+        self.aligned = aligned
+        value = aligned.value
         self._present = present
         kept = present | (keep_empty and sum(size > 1 for size in value.shape) <= 1)
         self._indices = dict(zip(value.dims, np.nonzero(np.atleast_1d(kept)), strict=False))
         self.size = int(np.count_nonzero(kept))
 
     def index(self, dim: str) -> np.ndarray:
+        """Each row's index along a dimension, or -1 if it belongs to no feature there."""
         if dim not in self._indices:
-            link = self.reach.links.get(dim)
+            link = self.aligned.links.get(dim)
             self._indices[dim] = (
                 np.append(link.indices(), -1)[self.index(link.start)] if link else np.zeros(self.size, int)
             )
@@ -84,23 +91,25 @@ class Rows:
         indices = tuple(map(self.index, dims))
         spread = values[indices]
         for dim, index in zip(dims, indices, strict=True):
-            if dim in self.reach.links:
+            if dim in self.aligned.links:
                 spread[index < 0] = blank
         return spread
 
-    def labels(self, variable: Stored) -> np.ndarray:
+    def labels(self, variable: FileVariable) -> np.ndarray:
+        """An aligned variable's text at each row."""
         labels = self.spread(variable.labels(), variable.dims, "")
         return labels if self.size else labels.astype(str)  # xarray cannot save no objects
 
-    def numbers(self, variable: Stored, missing: list[float] | None = None) -> np.ndarray:
+    def numbers(self, variable: FileVariable, missing: list[float] | None = None) -> np.ndarray:
+        """An aligned variable's number at each row, with NaN for the `missing` codes."""
         return self.spread(variable.numbers(missing), variable.dims)
 
     def require_counted(self) -> None:
-        """Values beyond the last feature show that the counts are wrong, and so is every position."""
-        value = self.reach.value
-        for counts in self.reach.contents.variables.values():
+        """Refuse values beyond the last feature: then the counts, and so all positions, are wrong."""
+        value = self.aligned.value
+        for counts in self.aligned.contents.variables.values():
             if (sample := counts.text("sample_dimension")) in value.dims:
-                total = int(_counts(counts, self.reach.contents).sum())
+                total = int(_counts(counts, self.aligned.contents).sum())
                 if np.moveaxis(self._present, value.dims.index(sample), 0)[total:].any():
                     raise InputError(
                         f"the counts in {counts.name!r} add up to {total:,}, but {value.name!r} has values "
@@ -108,7 +117,8 @@ class Rows:
                     )
 
 
-def is_link(variable: Stored) -> bool:
+def is_link(variable: FileVariable) -> bool:
+    """Whether a variable holds the counts or the indices of a ragged array."""
     return "sample_dimension" in variable.attrs or "instance_dimension" in variable.attrs
 
 
@@ -139,7 +149,7 @@ def _links(contents: Contents) -> Iterator[_Link]:
             yield _Link("TIME", twin, partial(np.arange, contents.sizes[twin]))
 
 
-def _indexed(variable: Stored, features: int) -> np.ndarray:
+def _indexed(variable: FileVariable, features: int) -> np.ndarray:
     index = variable.codes()
     if index.size and np.fmin.reduce(index) == 1 and np.fmax.reduce(index) == features:
         raise InputError(
@@ -149,7 +159,7 @@ def _indexed(variable: Stored, features: int) -> np.ndarray:
     return np.where((index >= 0) & (index < features) & (index % 1 == 0), index, -1).astype(np.int64)
 
 
-def _counts(variable: Stored, contents: Contents) -> np.ndarray:
+def _counts(variable: FileVariable, contents: Contents) -> np.ndarray:
     counts, sample = np.nan_to_num(variable.codes()), variable.text("sample_dimension")
     if (counts < 0).any() or (counts % 1).any() or counts.sum() > contents.sizes[sample]:
         raise InputError(
@@ -160,13 +170,13 @@ def _counts(variable: Stored, contents: Contents) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def _contiguous(variable: Stored, contents: Contents) -> np.ndarray:
+def _contiguous(variable: FileVariable, contents: Contents) -> np.ndarray:
     counts = _counts(variable, contents)
     unused = contents.sizes[variable.text("sample_dimension")] - counts.sum()
     return np.repeat(np.append(np.arange(counts.size), -1), np.append(counts, unused))
 
 
-def _alongside(own: Stored, theirs: Stored, contents: Contents) -> np.ndarray:
+def _alongside(own: FileVariable, theirs: FileVariable, contents: Contents) -> np.ndarray:
     """The same element of the same feature, if the feature is equally long in both."""
     feature = _contiguous(own, contents)
     ours, others = _counts(own, contents), _counts(theirs, contents)

@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.io.readers.base import Options
-from geoda.io.readers.satellites.assembly import Arrays, column_set, file_errors, with_columns
-from geoda.io.readers.satellites.pixels import Pixels, Variables, require, times_after, units_of
-from geoda.io.readers.satellites.product import Product
-from geoda.observations.metadata import labelled
+from geoda.io.readers.base import Arrays, Options
+from geoda.io.readers.dates import times_after
+from geoda.io.readers.satellites.pixels import Pixels, Variables, require
+from geoda.io.readers.satellites.product import Product, column_set, file_errors, with_columns
 from geoda.observations.columns import is_placed
 from geoda.observations.constructors import profile_observations
+from geoda.observations.metadata import labelled
 from geoda.observations.retrieval import pressure_faults
 
 _COLUMN, _PROFILE = "RetrievedCOTotalColumn", "RetrievedCOMixingRatioProfile"
@@ -88,7 +88,8 @@ def _total_columns(slots: _Slots, columns: Arrays, passed: np.ndarray, options: 
     if options.error is None:
         columns["error"] = pixels.numbers(_COLUMN, 2)[:, 1].copy()
     elif isinstance(options.error, str):
-        misspelt = units_of(pixels.variables.get(options.error), "") == "mol/cm^2"
+        named = pixels.variables.get(options.error)
+        misspelt = named is not None and named.stated_units == "mol/cm^2"
         columns |= file_errors(pixels, options, options.error, None if misspelt else _COLUMN_UNITS)
     units = {"value": _COLUMN_UNITS, "averaging_kernel": _COLUMN_UNITS, "prior_profile": "ppb"}
     dataset = column_set(columns, passed & (columns["prior_value"] > 0), options, units, air=_AIR)
@@ -143,10 +144,10 @@ def _times(pixels: Pixels) -> np.ndarray:
     if "SecondsinDay" in pixels.variables:
         leap = np.rint(seconds - pixels.numbers("SecondsinDay")) % 86400
         seconds = seconds - np.where(leap < 60, leap, 0)
-    return times_after(np.datetime64("1993-01-01"), seconds)
+    return times_after(np.datetime64("1993-01-01"), seconds * 1e6, "us")
 
 
-PRODUCT = Product(
+CO = Product(
     name="MOPITT CO",
     values=dict.fromkeys((_COLUMN, _PROFILE), "co"),
     marks=(*_PRIOR, "SurfacePressure", "TotalColumnAveragingKernel"),

@@ -4,16 +4,18 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import cftime
 import numpy as np
 
 from geoda.errors import InputError
-from geoda.io.readers.base import holds_numbers
-from geoda.io.readers.sentinels import BEYOND_ANY_VALUE, FLOAT32_SENTINELS
-from geoda.observations.times import EARLIEST, LATEST, parse_iso
+from geoda.io.readers.dates import times_after
+from geoda.io.readers.faults import without_fills
+from geoda.io.readers.netcdf import FileVariable, joined_characters
+from geoda.observations.times import parse_iso
 from geoda.state.time_units import explicit_origin
 from geoda.units import conversion
 
-Variables = Mapping[str, Any]  # netCDF4 variables by their own names, whatever their groups
+Variables = Mapping[str, FileVariable]  # by their own names, whatever their groups
 
 _GROUPS = re.compile(
     r"^[\W_]*((PRODUCT|SUPPORT_DATA|DETAILED_RESULTS|INPUT_DATA|GEOLOCATIONS|HDFEOS|SWATHS|MOP02"
@@ -22,15 +24,15 @@ _GROUPS = re.compile(
 _SPELLINGS = (("latitude", "Latitude", "lat"), ("longitude", "Longitude", "lon", "long"))
 
 
-def all_variables(group: Any) -> dict[str, Any]:
+def all_variables(group: Any) -> dict[str, FileVariable]:
     """A file's variables by the names that its product gives them. Of two with one name, the outer counts.
 
     Copies move variables between groups, put the groups' names before theirs, and respell the position.
     """
-    found: dict[str, Any] = {}
+    found: dict[str, FileVariable] = {}
     groups = [group]
     for each in groups:
-        found = each.variables | found
+        found = {name: FileVariable.as_declared(own) for name, own in each.variables.items()} | found
         groups += each.groups.values()
     for name in sorted(found, key=len):
         found.setdefault(_GROUPS.sub("", name), found[name])
@@ -38,32 +40,30 @@ def all_variables(group: Any) -> dict[str, Any]:
         if own := next((name for name in spellings if name in found), None):
             found = dict.fromkeys(spellings, found[own]) | found
     if "time" not in found and "delta_time" not in found:  # it may have been renamed with its dimension
-        dated = [each for each in found.values() if each.dimensions == (each.name,)]
-        if len(dated := [each for each in dated if " since " in units_of(each, "")]) == 1:
+        dated = [each for each in found.values() if each.dims == (each.name,)]
+        if len(dated := [each for each in dated if " since " in each.stated_units]) == 1:
             found["time"] = dated[0]
     return found
 
 
 def require(variables: Variables, *names: str) -> None:
+    """Refuse a file that lacks any of the named variables."""
     if missing := [name for name in names if name not in variables]:
         raise InputError(f"it lacks {', '.join(missing)}; subset the product again with these included")
 
 
 def first_present(variables: Variables, *names: str) -> str:
-    """If none is present, the first, for `require` to name."""
+    """The first of the names that the file has; failing that the very first, for `require` to name."""
     return next((name for name in names if name in variables), names[0])
 
 
-def units_of(variable: Any, usual: str) -> str:
-    return str(getattr(variable, "units", "")).strip() or usual
-
-
-def whole_array(variable: Any, *, units: str | None = None) -> np.ndarray:
-    return _in_units(_filled(_stored(variable)), variable, units)
+def whole_array(variable: FileVariable, *, units: str | None = None) -> np.ndarray:
+    """All of a variable as float64, in `units` if those are given, with NaN for what is missing."""
+    return _in_units(without_fills(_stored(variable)), variable, units)
 
 
 class Pixels:
-    """Arrays come as float64 on (pixel, ...), with NaN for what is missing.
+    """The pixels that have a retrieval. It reads variables there as float64 on (pixel, ...), NaN if missing.
 
     The variable `name` says which pixels have a retrieval. With `paired`, its last axis holds the value and
     its uncertainty. Without `signed`, only a value above zero is a retrieval.
@@ -73,7 +73,7 @@ class Pixels:
         self, variables: Variables, name: str, *, signed: bool = False, paired: bool = False
     ) -> None:
         self.variables = variables
-        values, self.dims = whole_array(variables[name]), variables[name].dimensions
+        values, self.dims = whole_array(variables[name]), variables[name].dims
         if paired:
             if values.ndim != 2 or values.shape[1] != 2:
                 raise InputError(f"{name} should have the shape (sounding, 2), found {values.shape}")
@@ -85,11 +85,14 @@ class Pixels:
         self.value = values[retrieved]
 
     def numbers(self, name: str, *sizes: int | None, units: str | None = None) -> np.ndarray:
-        """`sizes` are those of the further axes, None for any. `units` are assumed if it has none."""
+        """A variable at each pixel, converted to `units`, which are assumed if it has none.
+
+        `sizes` are those that its further axes must have, with None for any.
+        """
         require(self.variables, name)
         variable = self.variables[name]
         stored = _stored(variable)
-        values = _filled(self._select(name, stored, variable.dimensions, len(sizes)))
+        values = without_fills(self._select(name, stored, variable.dims, len(sizes)))
         found = values.shape[1:]
         if 0 in found or any(size not in (None, own) for size, own in zip(sizes, found, strict=True)):
             expected = " x ".join(str(size or "some") for size in sizes)
@@ -97,25 +100,27 @@ class Pixels:
         return _in_units(values, variable, units)
 
     def has_one_each(self, name: str) -> bool:
+        """Whether the file has this variable, with one number for each pixel."""
         variable = self.variables.get(name)
-        return variable is not None and variable.shape == self.shape and holds_numbers(variable)
+        return variable is not None and variable.shape == self.shape and variable.is_numeric
 
     def times(self, name: str, usual_units: str) -> np.ndarray:
-        """From a count of units since a date."""
-        import cftime
-
-        units = units_of(self.variables[name], usual_units)
+        """Each pixel's time in UTC, to the microsecond, from a count of units since a date."""
+        units = self.variables[name].stated_units or usual_units
         explicit = explicit_origin(units) if "since" in units else usual_units
         try:
             origin, later = cftime.num2pydate([0, 1], explicit or "")
         except (ValueError, TypeError, OverflowError):
             raise InputError(f"{name} should have units like {usual_units!r}, found {units!r}") from None
-        return times_after(np.datetime64(origin), self.numbers(name) * (later - origin).total_seconds())
+        return times_after(
+            np.datetime64(origin), self.numbers(name) * (later - origin).total_seconds() * 1e6, "us"
+        )
 
     def text_times(self, name: str) -> np.ndarray:
-        stored, dims = np.asarray(self.variables[name][...]), self.variables[name].dimensions
+        """Each pixel's time in UTC, from ISO 8601 text."""
+        stored, dims = self.variables[name].load(), self.variables[name].dims
         if stored.dtype == "S1" and dims and dims[-1] not in self.dims:
-            stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
+            stored = joined_characters(stored)
         if stored.dtype.kind == "S":
             stored = np.char.decode(stored, "latin-1")
         distinct, index = np.unique(stored.astype(str), return_inverse=True)
@@ -141,42 +146,18 @@ class Pixels:
         return ordered[tuple(self.index[i] for i in axes)]
 
 
-def times_after(origin: np.datetime64, seconds: np.ndarray) -> np.ndarray:
-    """To the microsecond; NaT for what is missing or out of reach."""
-    start = origin.astype("datetime64[us]")
-    low, high = ((limit - start) / np.timedelta64(1, "s") for limit in (EARLIEST, LATEST))
-    known = (seconds >= low) & (seconds < high)
-    times = start + np.rint(np.where(known, seconds, 0) * 1e6).astype("timedelta64[us]")
-    return np.where(known, times, np.datetime64("NaT", "s")).astype("datetime64[ns]")
+def _stored(variable: FileVariable) -> np.ndarray:
+    if not variable.is_numeric:
+        raise InputError(f"{variable.name} should hold numbers, found {variable.handle.dtype}")
+    return variable.decoded()
 
 
-def _stored(variable: Any) -> np.ndarray:
-    if not holds_numbers(variable):
-        raise InputError(f"{variable.name} should hold numbers, found {variable.dtype}")
-    return np.ma.asarray(variable[...])
-
-
-def _filled(stored: np.ndarray) -> np.ndarray:
-    """Some products declare no fill value, and copies can lose the attribute."""
-    data = np.ma.getdata(stored)
-    with np.errstate(invalid="ignore"):  # damage can leave signalling NaNs
-        numbers = data.astype(np.float64)
-        missing = np.ma.getmaskarray(stored) | (data >= BEYOND_ANY_VALUE)
-        if (low := data <= -999).any():
-            negative = np.maximum(numbers[low], -BEYOND_ANY_VALUE)
-            missing[low] |= (negative == -BEYOND_ANY_VALUE) | np.isin(
-                negative.astype(np.float32), FLOAT32_SENTINELS
-            )
-    numbers[missing] = np.nan
-    return numbers
-
-
-def _in_units(values: np.ndarray, variable: Any, units: str | None) -> np.ndarray:
+def _in_units(values: np.ndarray, variable: FileVariable, units: str | None) -> np.ndarray:
     if units is not None:
         try:
-            values *= conversion(units_of(variable, units), units)[0]
+            values *= conversion(variable.stated_units or units, units)[0]
         except InputError:
             raise InputError(
-                f"{variable.name} should be in {units!r} or the like, found {variable.units!r}"
+                f"{variable.name} should be in {units!r} or the like, found {variable.attrs['units']!r}"
             ) from None
     return values

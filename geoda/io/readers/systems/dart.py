@@ -1,17 +1,21 @@
-"""One observation type of a DART `obs_seq` file as a set."""
+"""One observation type of a DART `obs_seq` file as a set.
 
+A sequence states no units, so they and the quantity are taken from the name of the type.
+"""
+
+import re
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, note, warn
-from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.readers.base import Options, Reader, Source, choose, choose_vertical
+from geoda.io.readers.faults import usual_faults, without_faults
 from geoda.io.readers.systems import obs_seq
-from geoda.io.readers.systems.dart_types import is_below_surface, is_component, type_standard_name, type_units
-from geoda.io.readers.systems.obs_seq import IDENTITY, ObsSequence, Record
-from geoda.io.readers.systems.records import choose, usual_faults, without_faults
+from geoda.io.readers.systems.obs_seq import IDENTITY, ObsRecord, ObsSequence
 from geoda.observations.metadata import assemble_set, axes_attribute, set_units
 from geoda.observations.times import EARLIEST, LATEST
 
@@ -20,6 +24,30 @@ _UNITS = {"pressure": "Pa", "altitude": "m", "depth": "m", "elevation": "m", "mo
 _EPOCH = np.datetime64("1601-01-01", "s")
 _WORST_INCOMING_QC = 3  # DART's default input_qc_threshold
 _ASSIMILATED, _EVALUATED, _REJECTED = (0, 2), (1, 3), (4, 5, 6, 7, 8)
+
+_AIR = re.compile(
+    r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|MARINE_SFC|LAND_SFC|METAR|SYNOP|AIRS|ATOV|SAT|PROFILER)_"
+)
+_SEA = re.compile(
+    r"(ARGO|ADCP|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[TX]?CTD|STD|[MXD]BT|APB|FERRY|FERRYBOX|HFRADAR|OCEAN)_"
+    r"|.*(SEA_SURFACE_|(SALINITY|CURRENT_COMPONENT|_SS[THS])$)"
+)
+_COMPONENT = re.compile(r"(^|_)[UV]_(WIND_COMPONENT|CURRENT_COMPONENT|10_METER_WIND)$")
+# Relative humidity and salinity are absent because converters differ on them.
+_AIR_UNITS = {
+    r"_(TEMPERATURE|DEWPOINT)(_2_METER)?$": "K",
+    r"_SPECIFIC_HUMIDITY(_2_METER)?$": "kg kg-1",
+    r"_ALTIMETER$": "hPa",
+    r"_(SFC|SURFACE)_PRESSURE$": "Pa",
+    r"_GEOPOTENTIAL_HGT$": "m",
+}
+_AIR_NAMES = {
+    r"_TEMPERATURE(_2_METER)?$": "air_temperature",
+    r"_DEWPOINT(_2_METER)?$": "dew_point_temperature",
+    r"_SPECIFIC_HUMIDITY(_2_METER)?$": "specific_humidity",
+    r"_RELATIVE_HUMIDITY(_2_METER)?$": "relative_humidity",
+    r"_(SFC|SURFACE)_PRESSURE$": "surface_air_pressure",
+}
 
 
 def _recognises(source: Source, options: Options) -> bool:
@@ -63,7 +91,7 @@ def _read(source: Source, options: Options) -> xr.Dataset:
     if "dart_qc" in columns:
         columns["use"] = ~np.isin(columns["dart_qc"], _EVALUATED)
 
-    if (units := type_units(name)) and not options.units:
+    if (units := _type_units(name)) and not options.units:
         note(f"{name} is taken to be in {units}, by DART's convention.")
     dataset = assemble_set(
         columns,
@@ -71,9 +99,9 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         units=_UNITS | {"value": units, "truth": options.units or units},
         name=None,
     )
-    dataset.variables["value"].attrs.update(axes_attribute("earth" if is_component(name) else None))
+    dataset.variables["value"].attrs.update(axes_attribute("earth" if _is_component(name) else None))
     dataset.variables["value"].attrs["long_name"] = name
-    if standard_name := type_standard_name(name):
+    if standard_name := _type_standard_name(name):
         dataset.variables["value"].attrs["standard_name"] = standard_name
     external = _external_members(records, source.path)
     if (members := members if members.size else external).size:
@@ -101,14 +129,8 @@ def _select(sequence: ObsSequence, options: Options) -> list[int]:
     for row, record in enumerate(sequence.records):
         if record.type == name:
             by_vertical.setdefault(_vertical_name(record.vertical_code), []).append(row)
-    vertical = vertical.strip().lower()
-    if vertical in by_vertical or (not vertical and len(by_vertical) == 1):
-        return by_vertical[vertical or next(iter(by_vertical))]
-    choices = ", ".join(f"{name}:{key} ({len(rows):,})" for key, rows in by_vertical.items())
-    problem = (
-        f"is not placed by {vertical!r}" if vertical else "mixes vertical coordinates, and a set has one"
-    )
-    raise InputError(f"{name} {problem}; choose with value=, from {choices}")
+    sizes = {kind: len(rows) for kind, rows in by_vertical.items()}
+    return by_vertical[choose_vertical(name, vertical.strip().lower(), sizes)]
 
 
 def _observed_copy(names: list[str]) -> int:
@@ -121,7 +143,7 @@ def _observed_copy(names: list[str]) -> int:
     return observed[0] if observed else 0
 
 
-def _copies(sequence: ObsSequence, records: list[Record]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _copies(sequence: ObsSequence, records: list[ObsRecord]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The value, truth and QC columns, and the prior members. DART too finds them by name."""
     names = sequence.copy_names
     places = {"value": _observed_copy(names)}
@@ -149,7 +171,9 @@ def _latitude(radians: np.ndarray) -> np.ndarray:
     return np.where(np.abs(degrees) < 90.001, np.clip(degrees, -90, 90), degrees)
 
 
-def _vertical(sequence: ObsSequence, record: Record, values: np.ndarray, path: Path) -> dict[str, np.ndarray]:
+def _vertical(
+    sequence: ObsSequence, record: ObsRecord, values: np.ndarray, path: Path
+) -> dict[str, np.ndarray]:
     match _vertical_name(record.vertical_code):
         case "undefined":
             return {}
@@ -160,7 +184,7 @@ def _vertical(sequence: ObsSequence, record: Record, values: np.ndarray, path: P
         case "pressure":
             return {"pressure": values}
         case "height":
-            below = is_below_surface(record.type.upper(), {each.type.upper() for each in sequence.records})
+            below = _is_below_surface(record.type.upper(), {each.type.upper() for each in sequence.records})
             note(f"DART's height of {record.type} is taken as {'a depth' if below else 'an altitude'}.")
             if below is None:
                 warn(
@@ -191,7 +215,7 @@ def _time(seconds: np.ndarray, days: np.ndarray, path: Path) -> dict[str, np.nda
     return {"time": times.astype("datetime64[ns]")}
 
 
-def _external_members(records: list[Record], path: Path) -> np.ndarray:
+def _external_members(records: list[ObsRecord], path: Path) -> np.ndarray:
     """H(x) from `external_FO` blocks, NaN for records without one. Warns of any other block."""
     rows, skipped = {}, 0
     for row, record in enumerate(records):
@@ -220,12 +244,44 @@ def _describe(source: Source) -> list[str]:
     lines = [f"{len(sequence.records):,} records" + (f", with {members} prior members" if members else "")]
     for (name, code), count in sorted(counts.items()):
         label = f"{name}:{_vertical_name(code)}" if verticals[name] > 1 else name
-        facts = f"{type_units(name.upper()) or 'units unknown'}, vertical: {_vertical_name(code)}"
+        facts = f"{_type_units(name.upper()) or 'units unknown'}, vertical: {_vertical_name(code)}"
         lines.append(f"value: {label}, {count:,} ({'cannot be read' if name == IDENTITY else facts})")
     if not sequence.copy_names:
         return [*lines, "it has no values yet: DART's perfect_model_obs adds them"]
-    unknown = any(type_units(name.upper()) is None for name in verticals)
+    unknown = any(_type_units(name.upper()) is None for name in verticals)
     return [*lines, "needs: variable=" + ", value=" * (len(counts) > 1) + ", units= where unknown" * unknown]
+
+
+def _type_standard_name(name: str) -> str | None:
+    """What CF calls the quantity. Ocean converters differ between in-situ and potential temperature."""
+    names = _AIR_NAMES if _AIR.match(name) and not re.search("VIRTUAL|POTENTIAL|BRIGHTNESS", name) else {}
+    return next((standard for ending, standard in names.items() if re.search(ending, name)), None)
+
+
+def _type_units(name: str) -> str | None:
+    """The units that DART's convention fixes, if it does."""
+    if _is_component(name):
+        return "m s-1"
+    if _SEA.match(name):
+        return "degC" if name.endswith(("_TEMPERATURE", "_SST")) else None
+    if _AIR.match(name):
+        return next((units for ending, units in _AIR_UNITS.items() if re.search(ending, name)), None)
+    return None
+
+
+def _is_component(name: str) -> bool:
+    """Whether it is an eastward or northward wind or current."""
+    return bool(_COMPONENT.search(name))
+
+
+def _is_below_surface(name: str, types: Collection[str]) -> bool | None:
+    """Whether what DART calls its height is a depth, given all the file's `types`. None if nothing tells."""
+    if _SEA.match(name) or name.startswith("SOIL_"):
+        return True
+    in_air, in_sea = (any(map(medium.match, types)) for medium in (_AIR, _SEA))
+    if in_air == in_sea and name == "TEMPERATURE":  # DART defines it for the ocean and for the air
+        return None
+    return in_sea and not in_air and name.endswith("TEMPERATURE")
 
 
 READER = Reader("DART obs_seq", _recognises, _read, _describe)

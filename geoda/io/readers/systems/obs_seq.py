@@ -31,7 +31,9 @@ _REPEAT = re.compile(r"(?<!\S)([1-4])\*(?=[-+.\d])(\S+)")  # some compilers writ
 _FORTRAN_REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
 
 
-class Record(NamedTuple):
+class ObsRecord(NamedTuple):
+    """One observation of a sequence, with most of its numbers still as text."""
+
     key: int
     following: int  # the key of the next record in time, or -1
     type: str
@@ -43,14 +45,16 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class ObsSequence:
+    """A whole file: the names of its copies and QC fields, and its records, of which `linked` are in order."""
+
     copy_names: list[str]
     qc_names: list[str]
-    records: list[Record]  # in the order of the links, then those that the links leave out
+    records: list[ObsRecord]  # in the order of the links, then those that the links leave out
     linked: int
 
 
 def is_binary(path: Path) -> bool:
-    """Fortran puts a record's length, in four or eight bytes, before the record."""
+    """Whether it is a binary sequence. Fortran puts a record's length, in four or eight bytes, before it."""
     with path.open("rb") as file:
         length, found, _ = file.read(20).partition(b"obs_sequence")
     return bool(found) and length.strip(b"\0") == b"\x0c"
@@ -64,6 +68,7 @@ def text_encoding(path: Path) -> str | None:
 
 
 def read_sequence(path: Path) -> ObsSequence:
+    """Parse a sequence in text form. One that is cut short or damaged is an InputError."""
     text = path.read_text(text_encoding(path), "replace").rstrip("\x1a\0")
     ends_within_line = not text[-1:].isspace()
     header, *parts = _RECORD_START.split(text)
@@ -125,7 +130,7 @@ def _field_names(fields: re.Match[str]) -> list[str]:
     return names
 
 
-def _record(key: int, text: str, types: dict[int, str]) -> Record:
+def _record(key: int, text: str, types: dict[int, str]) -> ObsRecord:
     if "," in text:
         text = re.sub(r",(?=\s)", " ", text)
     if "*" in text:
@@ -148,10 +153,10 @@ def _record(key: int, text: str, types: dict[int, str]) -> Record:
     if kind >= 0 and kind not in types:
         raise InputError(f"OBS {key} is of type {kind}, which the file's table of types lacks; add it there")
     name = types.get(kind, IDENTITY)
-    return Record(key, int(following), name, int(place[3]), "".join(copies), numbers, "\n".join(extra))
+    return ObsRecord(key, int(following), name, int(place[3]), "".join(copies), numbers, "\n".join(extra))
 
 
-def _follow_links(records: list[Record], first: int, last: int, path: Path) -> tuple[list[Record], int]:
+def _follow_links(records: list[ObsRecord], first: int, last: int, path: Path) -> tuple[list[ObsRecord], int]:
     unvisited = {record.key: record for record in records}
     distinct = len(unvisited) == len(records)
     chain, key = [], first
@@ -165,7 +170,7 @@ def _follow_links(records: list[Record], first: int, last: int, path: Path) -> t
 
 
 def numbers(words: Sequence[str]) -> np.ndarray:
-    """Fortran reals: NaN where missing or unreadable."""
+    """Fortran reals as float64, with NaN where they are missing or unreadable."""
     try:
         values = np.fromiter(map(float, words), float, len(words))
     except ValueError:
@@ -183,7 +188,7 @@ def _fortran_real(word: str) -> float:
         return float(f"{real[1]}e{real[2] or real[3]}") if real else math.nan
 
 
-def copy_values(sequence: ObsSequence, records: Sequence[Record], wanted: Sequence[int]) -> np.ndarray:
+def copy_values(sequence: ObsSequence, records: Sequence[ObsRecord], wanted: Sequence[int]) -> np.ndarray:
     """The wanted entries among the copies and then the QC values, on (record, wanted)."""
     expected = len(sequence.copy_names) + len(sequence.qc_names)
     values = np.empty((len(records), len(wanted)))

@@ -1,13 +1,13 @@
 """Point observations in tables: text files, spreadsheets, Parquet and DataFrames."""
 
 from geoda.io.readers.base import Reader
-from geoda.io.readers.tables import csv_table, frames, icos, igra, noaa, workbooks
+from geoda.io.readers.tables import formats, gas_records, igra
 
 READERS: tuple[Reader, ...] = (
-    workbooks.READER,
-    frames.PARQUET_READER,
+    formats.WORKBOOK,
+    formats.PARQUET,
     igra.READER,
-    icos.READER,
-    noaa.READER,
-    csv_table.READER,
+    gas_records.ICOS,
+    gas_records.NOAA,
+    formats.TEXT,
 )

@@ -9,10 +9,10 @@ import pandas as pd
 
 from geoda.errors import InputError, note
 from geoda.io.readers.base import Options
-from geoda.io.readers.sentinels import blank_nines, blank_sentinels
-from geoda.io.readers.tables.delimited import Table
+from geoda.io.readers.faults import blank_nines, blank_sentinels
+from geoda.io.readers.numbers import distinct_cells, parse_numbers
+from geoda.io.readers.tables.delimited import RawTable
 from geoda.io.readers.tables.headings import columns_in_role, columns_named, with_date_parts
-from geoda.io.readers.tables.numbers import distinct_cells, parse_numbers
 from geoda.units import cf_spelling
 
 _NUMBER_AND_CODE = re.compile(r"([-+]\d{4}|\d{5,6})(,\w)+")  # as in NOAA's Integrated Surface Database
@@ -22,10 +22,13 @@ _TRUE = {"true", "t", "yes", "y", "1", "1.0", "wahr", "vrai", ""}
 _FALSE = {"false", "f", "no", "n", "0", "0.0", "falsch", "faux"}
 
 
-class Columns:
-    """Hands out a table's columns, and remembers which were taken and which rows were faulty."""
+class TableColumns:
+    """A table's columns by name or role. It remembers which were taken and which rows were faulty.
 
-    def __init__(self, table: Table, options: Options) -> None:
+    A column is known by its position. `bad` and `rejected` have an entry for each row.
+    """
+
+    def __init__(self, table: RawTable, options: Options) -> None:
         self.table, self.options, self.headings = table, options, with_date_parts(table.headings)
         self.taken: set[int] = set()
         self.bad = np.zeros(len(table.frame), dtype=bool)
@@ -60,7 +63,7 @@ class Columns:
             self.headings[column] = replace(heading, note=heading.units or unit)
 
     def keep_rows(self, rows: np.ndarray) -> None:
-        """Must come before any row is flagged."""
+        """Drop all but these rows. It must come before any row is flagged."""
         table = self.table
         self.table = replace(
             table,
@@ -71,6 +74,7 @@ class Columns:
         self.bad, self.rejected = self.bad[rows], self.rejected[rows]
 
     def listing(self, columns: list[int] | None = None) -> str:
+        """The headings of these columns, or of all, for a message."""
         chosen = range(len(self.headings)) if columns is None else columns
         return ", ".join(repr(self.headings[i].text) for i in chosen)
 
@@ -103,6 +107,7 @@ class Columns:
         self.bad |= rows
 
     def texts(self, column: int) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into a column's distinct texts, and those texts."""
         return distinct_cells(self.table.frame[column])
 
     def numbers(self, column: int, *, doubtful: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -143,12 +148,14 @@ class Columns:
             )
 
     def required_numbers(self, column: int, role: str) -> np.ndarray:
+        """A column's numbers. Rows without one are flagged as lacking the `role`."""
         values, unreadable = self.numbers(column, doubtful=role in ("value", "error"))
         self.flag(unreadable, f"an unreadable {role}", column)
         self.flag(np.isnan(values), f"no {role}", column)
         return values
 
     def booleans(self, column: int) -> np.ndarray:
+        """A column of truth values, in which an empty cell is true. Rows with other text are flagged."""
         index, cells = self.texts(column)
         true, false = (
             np.array([cell.lower() in words for cell in cells])[index] for words in (_TRUE, _FALSE)

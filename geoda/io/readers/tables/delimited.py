@@ -1,29 +1,110 @@
-"""Cuts a text table into cells."""
+"""From a text file to the cells of a table: its encoding, its rows and their types.
 
+pandas cuts the regular lines. Only irregular ones are handled singly, and made into rows of equal width.
+"""
+
+import codecs
 import io
 import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geoda.errors import EmptyTableError, InputError
+from geoda.errors import EmptyTableError, InputError, warn
 from geoda.io.readers.base import Options
-from geoda.io.readers.tables.header import Header, fitted_names, head_lines, position_columns, split_row
+from geoda.io.readers.numbers import MISSING_WORDS, decimal_marks, tidy
+from geoda.io.readers.tables.header import (
+    LINES_PER_ROW,
+    Header,
+    fitted_names,
+    head_lines,
+    position_columns,
+    split_aligned,
+    split_row,
+)
 from geoda.io.readers.tables.headings import Heading, columns_named
-from geoda.io.readers.tables.numbers import MISSING_WORDS, decimal_marks, tidy
-from geoda.io.readers.tables.rows import Body
 from geoda.units import cf_spelling
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# Other code pages, read as Windows-1252, give stray symbols or long runs of accented letters.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0°º±µ¹²³·–—‘’“”‰€À-ÿ]|[À-ÿ]{3}")
 
 SAMPLE_ROWS = 2000
 _TEXT_ROLES = {"station", "label", "time", "date", "timezone", "units", "variable", "good", "use"}
 
+_SPACED_CLOCK = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)")
+_SPACED_HEMISPHERE = re.compile(r"(?<=[\d°]) (?=[NSEW](\s|$))")
+_PHRASE = re.compile(r"[^\W\d]{2}:? +\w|^\W{3}|^END(_|$)")
+_NEWLINE, _TAB, _SPACE, _QUOTE = b'\n\t "'
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, with newlines as '\\n' and without byte-order or end-of-file marks."""
+    raw = path.read_bytes()
+    known = encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding={encoding!r} is unknown; give one such as 'utf-8' or 'cp1250'") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"it is not whole {known} text ({error}); check encoding=") from None
+        text = _decode_damaged(raw, path, known)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Files joined end to end have marks in the middle; pandas would cut a number short at a NUL.
+    return text.replace("\ufeff", "").rstrip("\x1a\0").replace("\0", "\ufffd")
+
+
+def peek_text(path: Path) -> str:
+    """The start of the file, near enough to recognise its format."""
+    with path.open("rb") as file:
+        raw = file.read(1 << 17)
+    text = raw.decode(_marked_encoding(raw) or "utf-8", errors="replace")
+    return text.replace("\ufeff", "").replace("\r", "\n")
+
+
+def _decode_damaged(raw: bytes, path: Path, marked: str | None) -> str:
+    """Text that is not whole Unicode either has stray bytes or, if unmarked, is in a legacy code page."""
+    text, read_as = raw.decode(marked or "utf-8", errors="replace"), (marked or "utf-8").upper()
+    accented = len(text) - len(text.encode("ascii", errors="ignore"))
+    if marked or text.count("\ufffd") <= accented / 2:
+        odd = re.search("\ufffd", text)
+    else:
+        text, read_as = raw.decode("cp1252", errors="replace"), "Windows-1252"
+        odd = _NOT_WESTERN.search(text)
+    if odd:
+        sample = text[max(0, odd.start() - 10) : odd.end() + 10]
+        warn(f"{path}, read as {read_as}, has the text {sample!r}; if that is wrong, give encoding=")
+    return text
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:4096]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[0::2], "utf-16-be")):
+        if zeros.count(0) > 0.7 * len(zeros) and head.count(0) < 0.6 * len(head):
+            return encoding
+    return None
+
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
+    """A table as headings and cells, before any column has been given a meaning."""
+
     headings: list[Heading]
     frame: pd.DataFrame  # columns by position: numbers where every cell is one, otherwise text or dates
     line_numbers: np.ndarray
@@ -33,14 +114,15 @@ class Table:
     zone: str | None = None  # what the lines above the header say of the time zone
     missing: float | None = None  # and of the code for a missing number
 
-    def with_column(self, name: str, cells: Any) -> "Table":
+    def with_column(self, name: str, cells: Any) -> "RawTable":
+        """The table with a further column, of these cells or of one for all rows."""
         frame = self.frame.copy(deep=False)
         frame[len(self.headings)] = cells
         return replace(self, headings=[*self.headings, Heading.parse(name)], frame=frame)
 
 
-def read_table(text: str, options: Options, header: Header) -> Table:
-    """The rows under the header."""
+def read_table(text: str, options: Options, header: Header) -> RawTable:
+    """The table that the rows under a text's header make."""
     lines = head_lines(text)
     separator, start, end, _ = header
     headings = [Heading.parse(name) for name in fitted_names(header, lines, options)]
@@ -58,7 +140,7 @@ def read_table(text: str, options: Options, header: Header) -> Table:
         notes = [note.strip().strip("[]()").rstrip("-") for note in units] + [""] * len(headings)
         headings = [replace(h, note=h.note or note) for h, note in zip(headings, notes, strict=False)]
         end += 1
-    body = Body(text[sum(map(len, lines[:end])) + end :], lines[start], separator, len(headings))
+    body = _Body(text[sum(map(len, lines[:end])) + end :], lines[start], separator, len(headings))
     # Lines are parsed one by one only if they look irregular, unless pandas then finds other rows.
     for every_line in (False, True):
         data, kept, counts = body.rows(every_line=every_line)
@@ -83,7 +165,7 @@ def read_table(text: str, options: Options, header: Header) -> Table:
     numeric = [i for i, cells in enumerate(sample) if any(re.match(r"\s*[-+.]?\d", cell) for cell in cells)]
     needed = len(headings) if separator == " " else max(numeric, default=0) + 1
     malformed = (counts < needed) | (counts > len(headings))
-    return Table(headings, frame, kept + end + 1, malformed, separator, decimal)
+    return RawTable(headings, frame, kept + end + 1, malformed, separator, decimal)
 
 
 def _is_units_row(cells: list[str], column: int | None) -> bool:
@@ -122,8 +204,111 @@ def _text_columns(headings: list[Heading], sample: list[list[str]], options: Opt
     )
 
 
+class _Body:
+    """The lines under the header."""
+
+    def __init__(self, text: str, header: str, separator: str, width: int) -> None:
+        self.data = (text if text.endswith("\n") else text + "\n").encode(errors="replace")
+        self.header, self.separator, self.width = header, separator, width
+        self.output_separator = separator if separator.isascii() and separator != " " else "\t"
+        self.starts = _line_starts(self.data)
+
+    def rows(self, *, every_line: bool) -> tuple[bytes, np.ndarray, np.ndarray]:
+        """The rows as UTF-8, and for each the line on which it starts and the cells that it came with.
+
+        Comments and empty lines are left out. With `every_line`, no line is taken to be regular.
+        """
+        data, starts = self.data, self.starts
+        if self.separator == " ":
+            data = _tabs_for_spaces(data)
+            starts = _line_starts(data)
+        counts, irregular = self._survey(data, starts)
+        irregular |= every_line or not self.separator.isascii()
+        keep = np.ones(counts.size, dtype=bool)
+        pieces, done = [], 0
+        for at in np.flatnonzero(irregular).tolist():
+            if at < done:
+                continue
+            cells, length = self._cells(at)
+            pieces.append(data[starts[done] : starts[at]])
+            done = at + length
+            keep[at:done] = False
+            filled = [i for i, cell in enumerate(cells) if cell.strip()]
+            # A lone phrase is a caption or a footnote.
+            is_rule = all(re.fullmatch(r"[-=: ]{3,}", cells[i]) for i in filled)
+            if not is_rule and not (filled == [0] and _PHRASE.search(cells[0])):
+                keep[at] = True
+                counts[at] = max(min(len(cells), self.width), filled[-1] + 1)
+                pieces.append(self._joined(cells if counts[at] <= self.width else cells[:1]))
+        kept = np.flatnonzero(keep)
+        return b"".join([*pieces, data[starts[done] :]]), kept, counts[kept]
+
+    def _survey(self, data: bytes, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells on each line, and whether the line needs a closer look."""
+        codes, separator = np.frombuffer(data, np.uint8), ord(self.output_separator)
+        cuts, first = np.flatnonzero(codes == separator), codes[starts[:-1]]
+        irregular = np.isin(first, [ord("#"), _SPACE, _NEWLINE, separator])
+        irregular[0] = True  # where a ruled line would be
+        if self.separator == " ":
+            for mark in filter(data.__contains__, b'"(['):
+                irregular |= np.diff(np.searchsorted(np.flatnonzero(codes == mark), starts)) > 0
+        elif _QUOTE in data:
+            quotes = np.flatnonzero(codes == _QUOTE)
+            before_line = np.searchsorted(quotes, starts)
+            irregular |= np.diff(before_line) % 2 == 1
+            irregular |= (first == _QUOTE) & (codes.take(starts[:-1] + 1, mode="clip") == _QUOTE)
+            earlier = np.repeat(before_line[:-1], np.diff(np.searchsorted(cuts, starts)))
+            cuts = cuts[(np.searchsorted(quotes, cuts) - earlier) % 2 == 0]
+        repeats = re.finditer(re.escape(self.header.encode(errors="replace")), self.data)
+        irregular[np.searchsorted(self.starts, [match.start() for match in repeats], "right") - 1] = True
+        counts = np.diff(np.searchsorted(cuts, starts)) + 1
+        if cuts.size:  # a spreadsheet pads its footnotes with separators
+            first_cut = cuts.take(np.searchsorted(cuts, starts[:-1]), mode="clip")
+            irregular |= (starts[1:] - first_cut == counts) & (counts > 2)
+        return counts, irregular | (counts != self.width)
+
+    def _lines(self, at: int, count: int) -> list[str]:
+        end = self.starts[min(at + count, self.starts.size - 1)]
+        return self.data[self.starts[at] : end - 1].decode().split("\n")
+
+    def _cells(self, at: int) -> tuple[list[str], int]:
+        """A row's cells and how many lines it takes. Comments and repeated headers have no cells."""
+        [line] = lines = self._lines(at, 1)
+        if line == self.header or (line.lstrip().startswith("#") and not line.lstrip().startswith("#N/A")):
+            return [], 1
+        cells, length = split_row(self._lines(at, LINES_PER_ROW) if '"' in line else lines, 0, self.separator)
+        if self.separator == " " and len(cells) > self.width:
+            cells = split_row([_SPACED_HEMISPHERE.sub("", _SPACED_CLOCK.sub("T", line))], 0, " ")[0]
+            if len(cells) > self.width and len(aligned := split_aligned(line)) == self.width:
+                return aligned, 1  # a name such as New York
+        if length > 1 and len(cells) != self.width:  # two stray quotes must not swallow the rows between
+            return line.split(self.separator), 1
+        return cells, length
+
+    def _joined(self, cells: list[str]) -> bytes:
+        separator = self.output_separator
+        quoted = [
+            '"' + cell.replace('"', '""') + '"' if '"' in cell or "\n" in cell or separator in cell else cell
+            for cell in cells[: self.width]
+        ]
+        return (separator.join(quoted) + separator * (self.width - len(quoted)) + "\n").encode()
+
+
+def _line_starts(data: bytes) -> np.ndarray:
+    """Where each line starts, and last where the data end."""
+    return np.concatenate([[0], np.flatnonzero(np.frombuffer(data, np.uint8) == _NEWLINE) + 1])
+
+
+def _tabs_for_spaces(data: bytes) -> bytes:
+    """One tab for each run of blanks between two cells."""
+    codes = np.frombuffer(data.replace(b" ", b"\t"), np.uint8)
+    following = np.roll(codes, -1)
+    codes = codes[(codes != _TAB) | ((following != _TAB) & (following != _NEWLINE))]
+    return codes.tobytes().replace(b"\n\t", b"\n").removeprefix(b"\t")
+
+
 def _parse(
-    data: bytes, body: Body, decimal: str | None, as_text: dict[int, Any], rows: int | None = None
+    data: bytes, body: _Body, decimal: str | None, as_text: dict[int, Any], rows: int | None = None
 ) -> pd.DataFrame | None:
     columns = range(body.width)
     try:

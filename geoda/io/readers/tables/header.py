@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from geoda.errors import InputError
 from geoda.io.readers.base import Options
+from geoda.io.readers.numbers import simplified, tidy
 from geoda.io.readers.tables.headings import Heading, columns_in_role, columns_named
-from geoda.io.readers.tables.numbers import simplified, tidy
 
 LINES_PER_ROW = 20  # how far a quoted cell may run before its quote counts as unclosed
 _HEAD_LINES = 2000
-SEPARATORS = (",", ";", "\t", "|", " ")
+_SEPARATORS = (",", ";", "\t", "|", " ")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]*[)\]])?)')
 _NUMBER = re.compile(r"[-+]?\d+[.,]\d+°?[NSEW]?")
 _NUMBER_OR_DATE = re.compile(r"[-+−]?\.?\d[-+\d.,:/ TZeE]*")
@@ -25,6 +25,8 @@ class NoTableError(InputError):
 
 
 class Header(NamedTuple):
+    """Where the names of the columns stand in a text, and what separates them."""
+
     separator: str
     start: int  # its first line
     end: int  # the line after it
@@ -93,6 +95,7 @@ def fitted_names(header: Header, lines: list[str], options: Options) -> list[str
 
 
 def position_columns(headings: list[Heading], options: Options) -> list[int]:
+    """The columns of the latitude and the longitude, or none unless there are both."""
     found = [
         columns_named(headings, name) if isinstance(name, str) else columns_in_role(headings, role)
         for role, name in (("latitude", options.latitude), ("longitude", options.longitude))
@@ -104,7 +107,7 @@ def _separators(options: Options) -> tuple[str, ...]:
     given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.separator or "", options.separator)
     if given is not None and (len(given) != 1 or given in '"\n\r'):
         raise InputError(f"separator= must be one character, found {options.separator!r}")
-    return (given,) if given else SEPARATORS
+    return (given,) if given else _SEPARATORS
 
 
 def _as_header(lines: list[str], at: int, options: Options) -> tuple[Header, list[int]] | None:
@@ -118,13 +121,13 @@ def _as_header(lines: list[str], at: int, options: Options) -> tuple[Header, lis
         # "Latitude 48.1 Longitude 11.6" states a position.
         if position and not all(_NUMBER.fullmatch("".join(cells[i + 1 : i + 2]).strip()) for i in position):
             # With the wrong mark, the right one is left in the names. Only a comma may belong there.
-            uncut = sum(cells[i].count(other) for i in position for other in SEPARATORS[1:-1])
+            uncut = sum(cells[i].count(other) for i in position for other in _SEPARATORS[1:-1])
             readings.append((uncut, Header(separator, at, at + length, cells), position))
     return min(readings, key=lambda reading: reading[0])[1:] if readings else None
 
 
 def find_header(lines: list[str], options: Options) -> Header:
-    """The header is the line that names the latitude and longitude."""
+    """The line that names the latitude and the longitude, as a header."""
     head = [line.lstrip("#%!/ ") for line in lines]
     found: Header | None = None
     position: list[int] = []

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, simplified
+from geoda.io.readers.numbers import LONGEST_CELL, TYPOGRAPHY, simplified
 from geoda.units import cf_spelling
 
 # By role, the usual names in order of preference, as `simplified` spells them.
@@ -108,12 +108,15 @@ def words(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Heading:
+    """The heading of one column."""
+
     text: str  # as written
     name: str  # without the note
     note: str = ""  # what stands where units would: "degC", but also "UTC" or "2 m"
 
     @classmethod
     def parse(cls, text: str) -> "Heading":
+        """The heading in a text such as "Temp (degC)", "temp_K" or "height in m"."""
         text = " ".join(text.translate(TYPOGRAPHY).split())
         text = text[1:-1] if len(text) > 2 and text[0] == text[-1] == "'" else text
         if len(text) > LONGEST_CELL:
@@ -153,6 +156,7 @@ class Heading:
 
     @property
     def role(self) -> str | None:
+        """Which of `ROLES` the column has, if any."""
         return self.ranked_role[0]
 
     @property
@@ -162,6 +166,7 @@ class Heading:
 
     @property
     def units(self) -> str | None:
+        """The note, if it is a unit."""
         # UDUNITS would read the "2 m" of "temperature (2 m)" as a unit.
         is_a_place = re.match(r"\d+(\.\d+)?\s*(?!e[-+]?\d)[A-Za-z]|\d{2,}$|[2-9]$", self.note)
         return self.note if self.note.strip("-") and not is_a_place and cf_spelling(self.note) else None

@@ -12,12 +12,11 @@ import xarray as xr
 
 from geoda.errors import InputError, note, warn
 from geoda.io.readers.base import Options, Reader, Source
-from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.csv_table import describe_columns
-from geoda.io.readers.tables.delimited import Table
+from geoda.io.readers.tables.columns import TableColumns
+from geoda.io.readers.tables.delimited import RawTable, peek_text, read_text
+from geoda.io.readers.tables.formats import describe_columns
 from geoda.io.readers.tables.headings import Heading, columns_named
 from geoda.io.readers.tables.points import table_set
-from geoda.io.readers.tables.text import peek_text, read_text
 from geoda.observations.table import VERTICAL_UNITS
 
 _HEADER = re.compile(
@@ -58,7 +57,7 @@ def _recognises(source: Source, options: Options) -> bool:
     return source.kind == "text" and bool(_HEADER.match(peek_text(source.path).lstrip().partition("\n")[0]))
 
 
-def _open(source: Source) -> Table:
+def _open(source: Source) -> RawTable:
     """A row for each level, with its sounding's station, position and times."""
     lines = read_text(source.path).split("\n")
     is_header = np.array([line.startswith("#") for line in lines])
@@ -87,7 +86,7 @@ def _open(source: Source) -> Table:
     frame["level_time"] = frame["release_time"] + pd.to_timedelta(60 * minutes + seconds, "s")
     headings = [Heading(name, name) for name in frame] + [Heading(name, name, units[name]) for name in cells]
     frame = frame.assign(**cells).set_axis(range(len(headings)), axis=1)
-    return Table(headings, frame, rows + 1, malformed, " ", ".")
+    return RawTable(headings, frame, rows + 1, malformed, " ", ".")
 
 
 def _field(characters: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -142,7 +141,7 @@ def _read(source: Source, options: Options) -> xr.Dataset:
         # Pilot balloons have only heights.
         by_pressure = value != "PRESS" and (known("PRESS") & has_value).any()
         options = replace(options, pressure="PRESS") if by_pressure else replace(options, altitude="GPH")
-    columns = Columns(table, options)
+    columns = TableColumns(table, options)
     columns.keep_rows(rows := has_value | table.malformed)
     if lost := (~rows).sum():
         note(f"{lost:,} levels whose {value} is missing, or was removed by IGRA's checks, are left out.")
@@ -156,15 +155,9 @@ def _read(source: Source, options: Options) -> xr.Dataset:
 
 
 def _describe(source: Source) -> list[str]:
-    table = _open(source)
-    rows, *rest = describe_columns(Columns(table, Options()))
-    return [
-        rows,
-        *(
-            f"value: {', '.join(map(repr, _STANDARD_NAMES))}" if line.startswith("value") else line
-            for line in rest
-        ),
-    ]
+    lines = describe_columns(TableColumns(_open(source), Options()))
+    values = f"value: {', '.join(map(repr, _STANDARD_NAMES))}"
+    return [values if line.startswith("value") else line for line in lines]
 
 
 READER = Reader(

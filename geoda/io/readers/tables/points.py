@@ -1,22 +1,35 @@
-"""A set of point observations from the columns of a table."""
+"""A set of point observations from the columns of a table.
+
+`table_set` takes the position, the time, the value and its error. The other columns are kept in the set.
+"""
 
 import re
+import unicodedata
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, note, warn
-from geoda.io.readers.flags import unexplained
-from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.headings import ROLES, Heading, columns_in_role, columns_named, words
-from geoda.io.readers.tables.numbers import is_missing, simplified
-from geoda.io.readers.tables.other_columns import add_other_columns
+from geoda.io.readers.faults import unexplained
+from geoda.io.readers.numbers import distinct_cells, is_missing, simplified
+from geoda.io.readers.tables.columns import TableColumns
+from geoda.io.readers.tables.headings import (
+    ROLES,
+    Heading,
+    by_preference,
+    columns_in_role,
+    columns_named,
+    words,
+)
 from geoda.io.readers.tables.positions import read_degrees
 from geoda.io.readers.tables.times import read_times, time_columns
 from geoda.io.readers.tables.verticals import read_vertical, usual_vertical
+from geoda.observations.columns import ground_metres
 from geoda.observations.gases import molar_mass_attribute
-from geoda.observations.metadata import assemble_set
+from geoda.observations.metadata import TABLE_NAMES, assemble_set
 from geoda.observations.table import VERTICAL_UNITS
+from geoda.observations.times import to_utc
 from geoda.units import as_fraction, conversion, convertible, error_scale
 
 ERROR_SUFFIXES = (*ROLES["error"], "unc", "std", "stdev", "sd")
@@ -40,9 +53,14 @@ _TOTALS = [
     for colon in ("", ":")
 ]
 
+_RESERVED = TABLE_NAMES | {"obs", "layer", "edge", "station", "elevation", "simulated", "member"}
 
-def table_set(columns: Columns, source: str, *, flags_known: bool = False) -> xr.Dataset:
-    """`source` names the table in warnings. With `flags_known`, a provider's reader has applied its flags."""
+
+def table_set(columns: TableColumns, source: str, *, flags_known: bool = False) -> xr.Dataset:
+    """The set that a table holds. `source` names the table in warnings.
+
+    With `flags_known`, a provider's reader has already applied the table's quality flags.
+    """
     options = columns.options
     value_name = _select_variable(columns)
     columns.flag(columns.table.malformed, "too many or too few cells")
@@ -75,7 +93,7 @@ def table_set(columns: Columns, source: str, *, flags_known: bool = False) -> xr
     arrays |= flags | {"good": flags.get("good", True) & ~columns.bad & ~columns.rejected}
     if not flags_known:
         _note_unexplained_flags(columns, value)
-    add_other_columns(columns, arrays, units, value)
+    _add_other_columns(columns, arrays, units, value)
     _report_faults(columns, source)
     dataset = assemble_set(arrays, variable=options.variable, units=units, name=None)
     gas = simplified(columns.headings[value].name)
@@ -84,7 +102,7 @@ def table_set(columns: Columns, source: str, *, flags_known: bool = False) -> xr
     return dataset
 
 
-def _select_variable(columns: Columns) -> str | None:
+def _select_variable(columns: TableColumns) -> str | None:
     """In a table with a row per variable, keep the wanted rows. Returns what is left of `value=`."""
     options = columns.options
     column = _variable_column(columns)
@@ -102,7 +120,7 @@ def _select_variable(columns: Columns) -> str | None:
     return options.value
 
 
-def _variable_column(columns: Columns) -> int | None:
+def _variable_column(columns: TableColumns) -> int | None:
     column = columns.take("variable")
     for at, heading in enumerate(columns.headings if column is None else ()):
         if _VARIABLE_NAMES.fullmatch(simplified(heading.text)) and heading.text != columns.options.value:
@@ -116,7 +134,7 @@ def _variable_column(columns: Columns) -> int | None:
     return column
 
 
-def value_candidates(columns: Columns) -> list[int]:
+def value_candidates(columns: TableColumns) -> list[int]:
     """The free columns that may hold the observed values."""
 
     def is_candidate(column: int) -> bool:
@@ -132,7 +150,7 @@ def value_candidates(columns: Columns) -> list[int]:
     return found or [i for i in free if columns.headings[i].role in VERTICAL_UNITS and columns.is_numeric(i)]
 
 
-def _choose_value(columns: Columns) -> int:
+def _choose_value(columns: TableColumns) -> int:
     variable = columns.options.variable
     column = columns.take("value", variable if columns_named(columns.headings, variable) else None)
     if column is not None:
@@ -148,7 +166,9 @@ def _choose_value(columns: Columns) -> int:
     return candidates[0]
 
 
-def _value_units(columns: Columns, value: int, values: np.ndarray) -> tuple[str | None, np.ndarray | float]:
+def _value_units(
+    columns: TableColumns, value: int, values: np.ndarray
+) -> tuple[str | None, np.ndarray | float]:
     """The units and each row's scale to them. With a column of units, `values` are converted in place."""
     column = None if columns.headings[value].units else columns.take("units")
     if column is None:
@@ -165,7 +185,7 @@ def _value_units(columns: Columns, value: int, values: np.ndarray) -> tuple[str 
     return units, scale
 
 
-def _own_error(columns: Columns, value: int) -> int | None:
+def _own_error(columns: TableColumns, value: int) -> int | None:
     name = simplified(columns.headings[value].name)
     paired = {pair for suffix in ERROR_SUFFIXES for pair in (name + suffix, suffix + name)}
     found = [i for i, heading in enumerate(columns.headings) if simplified(heading.name) in paired]
@@ -183,7 +203,7 @@ def _subject_of_flag(heading: Heading) -> set[str] | None:
     return set(said) - _FLAG_WORDS - _ABOUT_FLAGS if _FLAG_WORDS.intersection(said) else None
 
 
-def _flags_of_used_columns(columns: Columns, value: int) -> list[int]:
+def _flags_of_used_columns(columns: TableColumns, value: int) -> list[int]:
     """The free columns of flags, except those whose headings fit an unused column best."""
     subjects = [_subject_of_flag(heading) for heading in columns.headings]
     said = {
@@ -204,7 +224,7 @@ def _flags_of_used_columns(columns: Columns, value: int) -> list[int]:
     return found
 
 
-def _note_unexplained_flags(columns: Columns, value: int) -> None:
+def _note_unexplained_flags(columns: TableColumns, value: int) -> None:
     for column in _flags_of_used_columns(columns, value):
         index, cells = columns.texts(column)
         codes = [re.sub(r"[.,]0*$", "", "" if is_missing(cell) else cell.lower()) for cell in cells]
@@ -216,7 +236,7 @@ def _note_unexplained_flags(columns: Columns, value: int) -> None:
             columns.notes.append(unexplained(columns.headings[column].text))
 
 
-def _report_faults(columns: Columns, source: str) -> None:
+def _report_faults(columns: TableColumns, source: str) -> None:
     faults = "; ".join(columns.faults)
     if faults and (columns.bad | columns.rejected).all() and columns.bad.sum() > columns.rejected.sum():
         raise InputError(f"no row can be used: {faults}; check the columns {columns.listing()}")
@@ -227,3 +247,74 @@ def _report_faults(columns: Columns, source: str) -> None:
         if columns.rejected.any():
             count += f", besides {columns.rejected.sum():,} that the provider rejects"
         warn(f"{source}: {count}: {faults}")
+
+
+def _add_other_columns(
+    columns: TableColumns, arrays: dict[str, np.ndarray], units: dict[str, str | None], value: int
+) -> None:
+    for column in by_preference(columns.headings, "station"):
+        if column not in columns.taken and columns.table.frame[column].notna().any():
+            arrays["station"] = _as_typed(columns, column)
+            note(f"The station is in the column {columns.listing([column])}.")
+            columns.taken.add(column)
+            break
+    for column in by_preference(columns.headings, "elevation"):
+        if column != value and (metres := _elevation(columns, column)) is not None:
+            arrays["elevation"], units["elevation"] = metres, "m"
+            note(f"The ground's elevation is in the column {columns.listing([column])}.")
+            columns.taken.add(column)
+            break
+    for column, heading in enumerate(columns.headings):
+        if column in columns.taken or not heading.text:
+            continue
+        plain = unicodedata.normalize("NFKD", heading.name if heading.units else heading.text)
+        name = re.sub(r"[^a-z0-9]+", "_", plain.encode("ascii", "ignore").decode().lower()).strip("_")
+        name = name[:200] if name[:1].isalpha() else f"column_{name[:200] or column + 1}"
+        while name in _RESERVED or name in arrays:
+            name += "_column"
+        cells = columns.table.frame[column]
+        if cells.dtype.kind == "M":
+            arrays[name] = to_utc(pd.DatetimeIndex(cells), None)
+        elif heading.role in ("station", "label") or (numbers := _all_numbers(columns, column)) is None:
+            arrays[name] = _as_typed(columns, column)
+        else:
+            arrays[name], units[name] = numbers, heading.units
+
+
+def _as_typed(columns: TableColumns, column: int) -> np.ndarray:
+    index, cells = distinct_cells(columns.table.frame[column], as_typed=True)
+    return np.array(cells, dtype=object)[index]
+
+
+def _elevation(columns: TableColumns, column: int) -> np.ndarray | None:
+    """In metres; None for the elevation angle of a beam, say."""
+    units = columns.headings[column].length_units
+    if units.startswith(("deg", "°", "rad")):
+        return None
+    if not columns.is_numeric(column):
+        if any(re.match(r"-?\d", cell) for cell in columns.texts(column)[1]):
+            columns.notes.append(
+                f"{columns.listing([column])} is not used as the elevation: it is not numbers"
+            )
+        return None
+    if not convertible(units, "m"):
+        columns.notes.append(
+            f"{columns.listing([column])} is not used as the elevation: {units!r} is no length"
+        )
+        return None
+    values, unreadable = columns.numbers(column)
+    if unreadable.any():
+        columns.notes.append(
+            f"{unreadable.sum():,} unreadable cells under {columns.listing([column])} are NaN"
+        )
+    return ground_metres(values, units)
+
+
+def _all_numbers(columns: TableColumns, column: int) -> np.ndarray | None:
+    if columns.table.frame[column].dtype.kind not in "fiu" and not columns.is_numeric(column):
+        return None
+    try:
+        values, unreadable = columns.numbers(column)
+    except InputError:  # ambiguous, so kept as typed
+        return None
+    return None if (unreadable & ~columns.bad).any() else values

@@ -5,12 +5,11 @@ import re
 import numpy as np
 
 from geoda.errors import InputError, note
-from geoda.io.readers.sentinels import blank_sentinels
-from geoda.io.readers.tables.columns import Columns
+from geoda.io.readers.faults import blank_sentinels
+from geoda.io.readers.numbers import ANGLE, AXES, COMPASS, parse_angle, parse_numbers, simplified, spread
+from geoda.io.readers.tables.columns import TableColumns
 from geoda.io.readers.tables.headings import PLACE_WORDS, QUALIFIED, ROLES, Heading, by_preference, words
-from geoda.io.readers.tables.numbers import ANGLE, COMPASS, parse_angle, parse_numbers, simplified, spread
 
-AXES = {"latitude": "NS", "longitude": "EW"}
 _SIGNS = {role: COMPASS[axis] for role, axis in AXES.items()}
 _OTHER = {"latitude": "longitude", "longitude": "latitude"}
 _POLARITY = {"plus": 1, "pos": 1, "positive": 1, "positiv": 1}
@@ -20,7 +19,7 @@ _EDGE = re.compile(r"[ _.]([nsew]|north|south|east|west)$", re.IGNORECASE)
 _SAME_PLACE = 0.01  # degrees
 
 
-def read_degrees(columns: Columns, role: str) -> np.ndarray:
+def read_degrees(columns: TableColumns, role: str) -> np.ndarray:
     """Each row's latitude or longitude in signed degrees. Rows without a possible one are flagged."""
     given = getattr(columns.options, role)
     found = [columns.take(role, given)] if isinstance(given, str) else _candidates(columns, role)
@@ -55,7 +54,7 @@ def read_degrees(columns: Columns, role: str) -> np.ndarray:
     return values
 
 
-def _candidates(columns: Columns, role: str) -> list[int]:
+def _candidates(columns: TableColumns, role: str) -> list[int]:
     """The columns with digits that are called just this, or failing those, all that mention it."""
     named = [i for i in by_preference(columns.headings, role) if i not in columns.taken]
     filled = [i for i in named if re.search(r"\d", "".join(map(str, columns.table.frame[i].dropna()[:200])))]
@@ -67,7 +66,7 @@ def _candidates(columns: Columns, role: str) -> list[int]:
 
 
 def _cells_in_degrees(
-    columns: Columns, column: int, role: str, sign_of_o: int
+    columns: TableColumns, column: int, role: str, sign_of_o: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The angles as the cells alone give them, and where those are unreadable."""
     if columns.table.frame[column].dtype.kind in "fiu":
@@ -82,7 +81,7 @@ def _cells_in_degrees(
     return values, unreadable
 
 
-def _signed(columns: Columns, column: int, role: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _signed(columns: TableColumns, column: int, role: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Signed degrees, and the rows where they are unreadable and where their hemisphere is unclear.
 
     The hemisphere comes from a column of letters, else from letters in the cells, else from the heading.
@@ -115,7 +114,7 @@ def _signed(columns: Columns, column: int, role: str) -> tuple[np.ndarray, np.nd
     return values, unreadable, unclear
 
 
-def _sign_of_o(columns: Columns, column: int, marks: set[str]) -> int:
+def _sign_of_o(columns: TableColumns, column: int, marks: set[str]) -> int:
     """O is the opposite of the column's other letter."""
     if "o" not in marks:
         return 0
@@ -142,7 +141,7 @@ def _heading_words(heading: Heading) -> list[str]:
     ).split()
 
 
-def _sign_of_heading(columns: Columns, column: int, role: str, values: np.ndarray) -> int:
+def _sign_of_heading(columns: TableColumns, column: int, role: str, values: np.ndarray) -> int:
     """-1 if the heading says that its numbers count southward or westward, and otherwise 1."""
     said = _heading_words(columns.headings[column])
     # The letter of lat_s beside lon_s is no compass mark, since it cannot be one of both.
@@ -182,7 +181,7 @@ def _stem(heading: Heading) -> str:
     return re.sub("deg(ree)?s?|grad|d$", "", simplified(heading.text))
 
 
-def _with_minutes(columns: Columns, column: int, values: np.ndarray) -> np.ndarray:
+def _with_minutes(columns: TableColumns, column: int, values: np.ndarray) -> np.ndarray:
     """Whole degrees may have their minutes and seconds in the next columns, as lat_deg has in lat_min."""
     stem = _stem(columns.headings[column])
     # Beside lat_max, lat_min is a minimum.
@@ -199,7 +198,7 @@ def _with_minutes(columns: Columns, column: int, values: np.ndarray) -> np.ndarr
     return values
 
 
-def _hemisphere_column(columns: Columns, column: int, role: str) -> int | None:
+def _hemisphere_column(columns: TableColumns, column: int, role: str) -> int | None:
     """A column of compass marks that is named for them, or mentions the role."""
     pair = "ns|sn" if role == "latitude" else "e[wo]|[wo]e|ow|wo"
     # The whole name must fit, since "relative wind direction" has "lat", "dir" and compass marks too.

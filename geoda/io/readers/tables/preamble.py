@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from geoda.errors import InputError, note
 from geoda.io.readers.base import Options
-from geoda.io.readers.tables.delimited import Table, read_table
+from geoda.io.readers.numbers import AXES, LONGEST_CELL, TYPOGRAPHY, parse_angle, simplified
+from geoda.io.readers.tables.delimited import RawTable, read_table
 from geoda.io.readers.tables.header import (
     Header,
     NoTableError,
@@ -17,8 +18,6 @@ from geoda.io.readers.tables.header import (
     split_row,
 )
 from geoda.io.readers.tables.headings import Heading, columns_in_role
-from geoda.io.readers.tables.numbers import LONGEST_CELL, TYPOGRAPHY, parse_angle, simplified
-from geoda.io.readers.tables.positions import AXES
 
 _STATED = (*AXES, "elevation", "date", "time")
 _ZONE = re.compile(r"\W*(?:time ?zone|zeitzone)\"?\s*[:=,;\t][\s\",;]*([^\",;\t]+)", re.IGNORECASE)
@@ -49,7 +48,7 @@ _TMY3 = re.compile(r"\d{6},.*,[A-Z]{2}" + r",(-?[\d.]+)" * 4 + r",*\s*Date \(MM/
 _MOMENT = re.compile(r"(DATE|TIME) = +(\d+) *")  # as in the exchange files of hydrographic cruises
 
 
-def read_with_preamble(text: str, options: Options) -> Table:
+def read_with_preamble(text: str, options: Options) -> RawTable:
     """The table in a text. A position that is stated above the header becomes a pair of columns."""
     lines = head_lines(text)
     header, facts = _header_and_facts(lines, options)

@@ -1,4 +1,4 @@
-"""The time of each row of a table, from one column or several."""
+"""The time of each row of a table: which columns give it, how they are read, and in which zone."""
 
 import re
 from datetime import tzinfo
@@ -7,20 +7,29 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError, note
-from geoda.io.readers.tables.bulk_dates import from_fields, uniform_iso
-from geoda.io.readers.tables.columns import Columns
-from geoda.io.readers.tables.dates import UNIX_TIME, looks_like_date, parse_dates
-from geoda.io.readers.tables.headings import QUALIFIED, columns_in_role, words
-from geoda.io.readers.tables.numbers import distinct_cells, factorized, is_missing, parse_numbers, simplified
-from geoda.io.readers.tables.zones import name_zones, row_zones, zone_of_heading
+from geoda.io.readers.dates import (
+    UNIX_TIME,
+    find_zone,
+    from_fields,
+    looks_like_date,
+    parse_dates,
+    uniform_iso,
+)
+from geoda.io.readers.numbers import distinct_cells, factorized, is_missing, parse_numbers, simplified
+from geoda.io.readers.tables.columns import TableColumns
+from geoda.io.readers.tables.headings import QUALIFIED, Heading, columns_in_role, words
 from geoda.observations.times import to_utc
 
 _CLOCK_PARTS = ("hour", "minute", "second")
 _PACKED_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){0,2}(\.0)?")
 _UNIX = re.compile(r"1\d{9}(\d{3})?(\.\d*)?")
 
+_ZONE_REMEDY = "name it, as in timezone='Europe/Paris' or 'UTC+1'"
+_LOCAL = re.compile(r"local|ortszeit|eastern|central|mountain|pacific|(?<![a-z])(lst|lt|[abci]st)(?![a-z])")
+_OWN_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d:?\d\d)$")
 
-def time_columns(columns: Columns) -> list[int]:
+
+def time_columns(columns: TableColumns) -> list[int]:
     """Takes the columns that together give the time, most significant first."""
     named = columns.options.time
     if named is False:
@@ -59,7 +68,7 @@ def time_columns(columns: Columns) -> list[int]:
     if not date and all(columns_in_role(columns.headings, role) for role in ("year", "day_of_year")):
         date = filled("year") + filled("day_of_year")
     # pandas writes an index of local times without a heading, and only that has their offsets.
-    if date and not columns.headings[0].text and _holds_dates(columns, 0) and name_zones(columns, [0]):
+    if date and not columns.headings[0].text and _holds_dates(columns, 0) and _have_own_zones(columns, [0]):
         columns.taken.update([0])
         return [0]
     if date:
@@ -82,25 +91,25 @@ def time_columns(columns: Columns) -> list[int]:
     return time
 
 
-def _is_plain(columns: Columns, column: int) -> bool:
+def _is_plain(columns: TableColumns, column: int) -> bool:
     return columns.headings[column].ranked_role[1] < QUALIFIED - 1
 
 
-def _clock_of(columns: Columns, date: int) -> list[int]:
+def _clock_of(columns: TableColumns, date: int) -> list[int]:
     """Takes the time of day that is named like the date, as acq_time is like acq_date, or for its zone."""
     if _has_clock(columns, date, but_midnight=True):
         return []
     twin = simplified(columns.headings[date].name).replace("date", "time")
     for column, heading in enumerate(columns.headings):
         is_twin = simplified(heading.name) == twin != "time" and bool(_first_cells(columns, column))
-        is_zoned = column == date + 1 and zone_of_heading(heading) and _has_clock(columns, column)
+        is_zoned = column == date + 1 and _zone_of_heading(heading) and _has_clock(columns, column)
         if column != date and (is_twin or is_zoned) and not _holds_dates(columns, column):
             columns.taken.add(column)
             return [column]
     return []
 
 
-def _warn_of_unused_clock(columns: Columns, chosen: list[int], times: np.ndarray) -> None:
+def _warn_of_unused_clock(columns: TableColumns, chosen: list[int], times: np.ndarray) -> None:
     """Times that are all midnight may have their hours in a column whose name does not say so."""
     known = times[~np.isnat(times)][:2000]
     if columns.options.time is not None or np.unique(known - known.astype("M8[D]")).size > 1:
@@ -116,16 +125,16 @@ def _warn_of_unused_clock(columns: Columns, chosen: list[int], times: np.ndarray
             return
 
 
-def _first_cells(columns: Columns, column: int) -> list[str]:
+def _first_cells(columns: TableColumns, column: int) -> list[str]:
     return [str(cell).strip() for cell in columns.table.frame[column][:200].dropna()]
 
 
-def _holds_dates(columns: Columns, column: int) -> bool:
+def _holds_dates(columns: TableColumns, column: int) -> bool:
     cells = _first_cells(columns, column)
     return sum(map(looks_like_date, cells)) > len(cells) / 2
 
 
-def _holds_long_numbers(columns: Columns, column: int) -> bool:
+def _holds_long_numbers(columns: TableColumns, column: int) -> bool:
     """Such as 2004012718, or Unix time under a name for it. Eight digits could be a station's number."""
     cells = _first_cells(columns, column)
     is_named = re.search(
@@ -134,13 +143,13 @@ def _holds_long_numbers(columns: Columns, column: int) -> bool:
     return bool(cells) and all(_PACKED_HOUR.fullmatch(c) or (is_named and _UNIX.fullmatch(c)) for c in cells)
 
 
-def _has_clock(columns: Columns, column: int, *, but_midnight: bool = False) -> bool:
+def _has_clock(columns: TableColumns, column: int, *, but_midnight: bool = False) -> bool:
     clocks = (re.search(r"\d\d?:\d\d(:\d\d)?", cell) for cell in _first_cells(columns, column))
     return any(clock and (not but_midnight or clock[0].strip("0:")) for clock in clocks)
 
 
-def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
-    """datetime64[ns] in UTC. Rows without a readable time are flagged."""
+def read_times(columns: TableColumns, chosen: list[int]) -> np.ndarray:
+    """Each row's time as datetime64[ns] in UTC, from the `chosen` columns. Rows without one are flagged."""
     options, heading = columns.options, columns.headings[chosen[0]]
     date_format = options.date_format
     if date_format is None and " since " in heading.note:
@@ -157,7 +166,7 @@ def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
     date_parts = 3 if len(parts) >= 3 and roles[0] != "date" and not _holds_dates(columns, chosen[0]) else 1
     times = np.full(len(parts[0]), np.datetime64("NaT", "ns"))
     cells: list[str] = []
-    for rows, zone in [(None, own_zone)] if own_zone else row_zones(columns, chosen):
+    for rows, zone in [(None, own_zone)] if own_zone else _row_zones(columns, chosen):
         note(f"Times that name no zone are taken to be in {zone or 'UTC'}.")
         some = parts if rows is None else [part[rows] for part in parts]
         found = _in_bulk(some, roles, date_format, zone)
@@ -182,11 +191,11 @@ def read_times(columns: Columns, chosen: list[int]) -> np.ndarray:
     return times
 
 
-def _as_typed(columns: Columns, chosen: list[int]) -> tuple[list[pd.Series], list[str | None]]:
+def _as_typed(columns: TableColumns, chosen: list[int]) -> tuple[list[pd.Series], list[str | None]]:
     return [columns.table.frame[i] for i in chosen], [columns.headings[i].role for i in chosen]
 
 
-def _parts(columns: Columns, chosen: list[int]) -> tuple[list[pd.Series], list[str | None]]:
+def _parts(columns: TableColumns, chosen: list[int]) -> tuple[list[pd.Series], list[str | None]]:
     """The columns and their roles, with short years, days of the year and decimal hours spelled out."""
     parts, roles = _as_typed(columns, chosen)
     if len(parts) == 1:
@@ -266,3 +275,53 @@ def _one_text(cells: tuple[str, ...], date_parts: int, clock_width: int) -> str:
         date = re.sub(r"[ T]00:00(:00)?$", "", date)
     clock = ":".join(cell.zfill(clock_width) if cell.isdigit() else cell for cell in whole[date_parts:])
     return f"{date} {clock}".strip()
+
+
+def _row_zones(columns: TableColumns, chosen: list[int]) -> list[tuple[np.ndarray | None, tzinfo | None]]:
+    """Groups of rows (None for all), each with the zone of its times that name none.
+
+    It comes from the keyword, the heading, a column of zones, or the lines above the header.
+    """
+    if columns.options.timezone is not None:
+        return [(None, _known_zone(columns.options.timezone))]
+    headings = [columns.headings[column] for column in chosen]
+    # A column of zones beside "time (UTC)" only tells where the stations are.
+    if not any(map(_zone_of_heading, headings)) and (column := _column_of_zones(columns, chosen)) is not None:
+        index, names = columns.texts(column)
+        zones = {
+            at: zone for at, name in enumerate(names) if (zone := find_zone(name) or find_zone(f"+{name}"))
+        }
+        if len(given := set(names) - {""}) == 1 or (given and not zones):
+            return [(None, next(iter(zones.values())) if zones else _known_zone(min(given)))]
+        if zones:  # rows in no known zone get no time, and are flagged
+            return [(index == at, zone) for at, zone in zones.items()]
+    for heading in headings:
+        if zone := _zone_of_heading(heading):
+            return [(None, zone)]
+        is_local = _LOCAL.search(f"{heading.text} {heading.note}".lower())
+        if is_local and columns.table.zone is None and not _have_own_zones(columns, chosen):
+            raise InputError(f"{heading.text!r} is in a local time zone; {_ZONE_REMEDY}")
+    stated = columns.table.zone
+    return [(None, _known_zone(stated) if stated and not _have_own_zones(columns, chosen) else None)]
+
+
+def _zone_of_heading(heading: Heading) -> tzinfo | None:
+    """The zone that a heading such as "time (CET)" or "time_utc" names."""
+    return find_zone(heading.note) or find_zone(re.split(r"[ _]", heading.text)[-1])
+
+
+def _column_of_zones(columns: TableColumns, chosen: list[int]) -> int | None:
+    own = re.compile(simplified(columns.headings[chosen[-1]].name) + "(time)?zone(code)?")
+    named = (heading.text for heading in columns.headings if own.fullmatch(simplified(heading.text)))
+    return columns.take("timezone", next(named, None))
+
+
+def _have_own_zones(columns: TableColumns, chosen: list[int]) -> bool:
+    """Whether the times carry their own zones."""
+    return all(_OWN_ZONE.search(str(cell)) for cell in columns.table.frame[chosen[-1]].dropna()[:200])
+
+
+def _known_zone(name: str) -> tzinfo:
+    if zone := find_zone(str(name)):
+        return zone
+    raise InputError(f"the time zone {name!r} is unknown or ambiguous; {_ZONE_REMEDY}")

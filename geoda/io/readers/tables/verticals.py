@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError, note
-from geoda.io.readers.tables.columns import Columns
+from geoda.io.readers.numbers import simplified
+from geoda.io.readers.tables.columns import TableColumns
 from geoda.io.readers.tables.headings import QUALIFIED, by_preference, columns_in_role
-from geoda.io.readers.tables.numbers import simplified
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import conversion, convertible
 
@@ -18,7 +18,7 @@ _WEATHER = 60.0  # hPa, the most by which a barometer strays from its usual read
 _FASTEST_CHANGE = 30.0  # hPa in an hour, for a barometer in a hurricane
 
 
-def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str, int] | None:
+def usual_vertical(columns: TableColumns, arrays: dict[str, np.ndarray]) -> tuple[str, int] | None:
     """Takes the column that is named for a vertical coordinate, and returns its kind too.
 
     `arrays` has the rows' positions and times. Surface reports have such columns too, so doubt only warns.
@@ -60,7 +60,7 @@ def usual_vertical(columns: Columns, arrays: dict[str, np.ndarray]) -> tuple[str
     return None
 
 
-def read_vertical(columns: Columns, kind: str, column: int) -> tuple[np.ndarray, str | None]:
+def read_vertical(columns: TableColumns, kind: str, column: int) -> tuple[np.ndarray, str | None]:
     """Each row's vertical position, and its units. Rows where it is unreadable are flagged."""
     values, unreadable = columns.numbers(column)
     columns.flag(unreadable, f"an unreadable {kind}", column)
@@ -75,13 +75,13 @@ def read_vertical(columns: Columns, kind: str, column: int) -> tuple[np.ndarray,
     return values, units
 
 
-def _units(columns: Columns, kind: str, column: int) -> str | None:
+def _units(columns: TableColumns, kind: str, column: int) -> str | None:
     """The column's units, if they suit the kind."""
     units = columns.options.vertical_units or columns.headings[column].length_units
     return units if convertible(units, "Pa" if kind == "pressure" else "m") else None
 
 
-def _is_barometer(columns: Columns, column: int, arrays: dict[str, np.ndarray]) -> bool:
+def _is_barometer(columns: TableColumns, column: int, arrays: dict[str, np.ndarray]) -> bool:
     """Whether a pressure is the weather at the ground, and so says nothing of where the value was taken."""
     heading, values = columns.headings[column], columns.numbers(column, doubtful=True)[0]
     if "lev" in simplified(heading.name) or simplified(heading.note).startswith(("db", "decibar")):
@@ -122,7 +122,7 @@ def _is_barometer(columns: Columns, column: int, arrays: dict[str, np.ndarray]) 
     return True
 
 
-def _suits_ground(columns: Columns, hpa: np.ndarray, rows: np.ndarray) -> bool:
+def _suits_ground(columns: TableColumns, hpa: np.ndarray, rows: np.ndarray) -> bool:
     """Whether these rows' pressures are those of the standard atmosphere at the stations' elevations."""
     for column in by_preference(columns.headings, "elevation"):
         if columns.is_numeric(column) and convertible(units := columns.headings[column].length_units, "m"):

@@ -1,66 +1,76 @@
-"""Gathers the columns of a set from a file's variables, and accounts for the rows that cannot be used."""
+"""Builds a set from a file's variables: the value and its error, its flags and its place.
+
+The rows that cannot be used are counted by cause, for one warning about the file.
+"""
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geoda.errors import note, warn
-from geoda.io.cf.standard_names import NAMES_BY_UNITS
+from geoda.errors import InputError, listing, note, suggestion, warn
 from geoda.io.readers.base import COMMON_OPTIONS, Options
-from geoda.io.readers.flags import unexplained
-from geoda.io.readers.in_situ.coordinates import find_bearing, find_time
+from geoda.io.readers.faults import missing_codes, unexplained
+from geoda.io.readers.in_situ.coordinates import dates_in, find_bearing, find_time
 from geoda.io.readers.in_situ.quality import failures, flag_legend, flags_of, is_raised
-from geoda.io.readers.in_situ.rows import Reach, Rows
-from geoda.io.readers.in_situ.stored import Stored, missing_codes
-from geoda.io.readers.in_situ.times import read_times
+from geoda.io.readers.in_situ.rows import AlignedVariables, RowIndex
 from geoda.io.readers.in_situ.vertical import KINDS, Vertical
-from geoda.observations.metadata import TABLE_NAMES, assemble_set
+from geoda.io.readers.netcdf import Contents, FileVariable
 from geoda.observations.columns import ground_metres, is_placed
-from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS
+from geoda.observations.metadata import TABLE_NAMES, assemble_set
+from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS, cf_standard_names
 from geoda.state.horizontal.vectors import Component
 from geoda.units import convertible, error_scale
 
 PLACING_OPTIONS = COMMON_OPTIONS | {"latitude", "longitude", "time", "vertical_units", "missing", *KINDS}
 _WIND = re.compile(r"\b(eastward|northward|zonal|meridional)\b.*\bwind\b")
 
+_ERROR_ENDINGS = ("_error", "_err", "_uncertainty", "_unc", "_standard_error", "_repeatability")
+_ERROR_NAMES = ("error", "obs_error", "uncertainty")  # not `sigma`, which may be a density or a level
+_MEDIA = ("", "air_", "sea_water_", "sea_water_practical_")
 
-class Table:
-    """A set in the making."""
 
-    def __init__(self, reach: Reach, options: Options, *, keep_empty: bool = True) -> None:
-        self.reach, self.options, self.missing = reach, options, missing_codes(options)
-        value = reach.value
+class SetBuilder:
+    """A set in the making, with a row for each element of the value that `rows` keeps.
+
+    `columns` and `units` go by the set's names. `good` loses the rows that fail, and `notes` says why.
+    """
+
+    def __init__(self, aligned: AlignedVariables, options: Options, *, keep_empty: bool = True) -> None:
+        self.aligned, self.options, self.missing = aligned, options, missing_codes(options)
+        value = aligned.value
         values = value.numbers(self.missing, doubtful=True)
-        self.rows = Rows(reach, ~np.isnan(values), keep_empty=keep_empty)
+        self.rows = RowIndex(aligned, ~np.isnan(values), keep_empty=keep_empty)
         self.rows.require_counted()
         self.columns = {"value": self.rows.spread(values, value.dims)}
         self.units: dict[str, str | None] = {"value": value.text("units") or None}
         self.attrs: dict[str, dict[str, Any]] = defaultdict(dict, value=_meaning(value))
         self.good = ~np.isnan(self.columns["value"])
         self.notes = [] if self.good.any() else [f"{value.name!r} holds no values"]
-        self._unapplied: list[tuple[Stored, str, np.ndarray | None]] = []
+        self._unapplied: list[tuple[FileVariable, str, np.ndarray | None]] = []
         self.fault(
             value.outside_valid_range(self.columns["value"]), f"outside the valid range of {value.name!r}"
         )
 
     def fault(self, rows: np.ndarray, cause: str) -> None:
+        """Mark these rows as not good, and count them under their cause."""
         if count := np.count_nonzero(rows & self.good):
             self.notes.append(f"{count:,} {'has' if count == 1 else 'have'} good=False: {cause}")
         self.good &= ~rows
 
-    def screen(self, variable: Stored) -> None:
+    def screen(self, variable: FileVariable) -> None:
         """Apply the quality flags that belong to a variable. Those of the value are kept as columns.
 
         So are flags that belong to no variable, which may or may not concern the value.
         """
-        is_value = variable is self.reach.value
-        own, loose = flags_of(variable, self.reach)
+        is_value = variable is self.aligned.value
+        own, loose = flags_of(variable, self.aligned)
         for flag in own + loose:
-            failed = failures(flag, self.reach.contents, tied=flag in own)
+            failed = failures(flag, self.aligned.contents, tied=flag in own)
             rows = None if failed is None else self.rows.spread(failed, flag.dims, False)
             if flag in loose:
                 self._unapplied.append((flag, self.keep(flag), rows))
@@ -88,12 +98,12 @@ class Table:
             return []
         return [
             f"some good ones are marked by {', '.join(doubts)}; the file does not tie these flags to "
-            f"{self.reach.value.name!r}, so they are not applied, only kept as columns to screen by"
+            f"{self.aligned.value.name!r}, so they are not applied, only kept as columns to screen by"
         ]
 
     def add_own_flags(self) -> None:
         """Variables named `good` and `use` mean what they do in a set."""
-        for flag in self.reach.others():
+        for flag in self.aligned.others():
             if (name := flag.name.lower()) not in ("good", "use"):
                 continue
             codes = self.rows.spread(flag.codes(), flag.dims) if flag.is_numeric else None
@@ -105,7 +115,7 @@ class Table:
             else:
                 self.columns["use"] = codes != 0
 
-    def keep(self, variable: Stored, name: str | None = None) -> str:
+    def keep(self, variable: FileVariable, name: str | None = None) -> str:
         """Carry a variable along as a further column, and return that column's name."""
         if name is None:
             name = re.sub(r"\W", "_", variable.name, flags=re.ASCII).lower()
@@ -121,9 +131,9 @@ class Table:
             self.attrs[name]["comment"] = legend
         return name
 
-    def locate(self) -> list[Stored]:
+    def locate(self) -> list[FileVariable]:
         """Add the position and time that the file's variables give, and return those."""
-        used = [find_bearing(self.reach, bearing, self.options) for bearing in (LATITUDE, LONGITUDE)]
+        used = [find_bearing(self.aligned, bearing, self.options) for bearing in (LATITUDE, LONGITUDE)]
         degrees = []
         for variable, given in zip(used, (self.options.latitude, self.options.longitude), strict=True):
             units, angles = variable.text("units"), self.rows.numbers(variable, self.missing)
@@ -135,21 +145,25 @@ class Table:
             if isinstance(given, float):  # the caller's number replaces them, so none is missing
                 degrees[-1] = np.nan_to_num(degrees[-1], nan=given)
         self.add_position(*degrees)
-        if time := find_time(self.reach, self.options):
+        if time := find_time(self.aligned, self.options):
             self.add_time(
-                self.rows.spread(read_times(time, self.options), time.dims, np.datetime64("NaT", "s"))
+                self.rows.spread(dates_in(time, self.options), time.dims, np.datetime64("NaT", "s"))
             )
             used.append(time)
         return used
 
     def add_position(self, latitude: np.ndarray, longitude: np.ndarray) -> None:
+        """Add each row's latitude and longitude, in degrees."""
         self.columns |= {"latitude": latitude, "longitude": longitude}
         self.fault(np.isnan(latitude + longitude), "no position")
         self.fault(~is_placed(latitude, longitude), "an impossible position")
 
     def add_time(self, times: np.ndarray) -> None:
-        offsets = self.reach.contents.find("sst_dtime")  # GHRSST: seconds from the file's time to the cell's
-        if offsets and self.reach.covers(offsets):
+        """Add each row's time, given as datetime64[ns] in UTC."""
+        offsets = self.aligned.contents.find(
+            "sst_dtime"
+        )  # GHRSST: seconds from the file's time to the cell's
+        if offsets and self.aligned.covers(offsets):
             note("sst_dtime is added to the file's time.")
             seconds = np.nan_to_num(self.rows.spread(offsets.codes(), offsets.dims)).clip(-1e8, 1e8)
             times = times + np.round(seconds).astype("timedelta64[s]")
@@ -157,10 +171,10 @@ class Table:
         self.fault(np.isnat(times), "no time")
 
     def add_vertical(self, vertical: Vertical) -> None:
-        """A missing position leaves a row good: a variable without levels does not need one."""
+        """Add the vertical position. A missing one leaves a row good: a variable may have no levels."""
         kind, variable, units = vertical
         # -999 m is a real altitude in the sea, so a declared fill value is trusted to be the only one.
-        declared = "_FillValue" in variable.attrs and "sea_water" in self.reach.value.text("standard_name")
+        declared = "_FillValue" in variable.attrs and "sea_water" in self.aligned.value.text("standard_name")
         values = self.rows.numbers(variable, self.missing or ([] if declared else None))
         known = values[~np.isnan(values)]
         upward = variable.text("positive").lower() == "up" or (known <= 0).all()
@@ -170,12 +184,14 @@ class Table:
         if vertical.is_sea_pressure:
             self.attrs[kind]["standard_name"] = "sea_water_pressure_due_to_sea_water"
 
-    def add_elevation(self, variable: Stored) -> None:
+    def add_elevation(self, variable: FileVariable) -> None:
+        """Add the ground's elevation in metres, if the variable is a length."""
         if convertible(units := variable.text("units") or "m", "m"):
             self.columns["elevation"] = ground_metres(self.rows.numbers(variable, self.missing), units)
             self.units["elevation"] = "m"
 
-    def add_error(self, variable: Stored | None) -> None:
+    def add_error(self, variable: FileVariable | None) -> None:
+        """Add the errors that a variable holds, in the value's units."""
         if variable is None:
             return
         errors = self.rows.spread(variable.numbers(self.missing, doubtful=True), variable.dims)
@@ -200,9 +216,9 @@ class Table:
         return dataset
 
     def summary(self) -> list[str]:
-        """For `geoda inspect`."""
+        """The lines of `geoda inspect` on the records, their stations and their extent."""
         columns, good = self.columns, self.good
-        lines = [f"{self.rows.size:,} records of {self.reach.value.name}, {good.sum():,} of them good"]
+        lines = [f"{self.rows.size:,} records of {self.aligned.value.name}, {good.sum():,} of them good"]
         if "station" in columns:
             stations = sorted(set(columns["station"]) - {""})
             lines.append(
@@ -219,14 +235,12 @@ class Table:
         return lines + [f"note: {note}" for note in self.notes]
 
 
-def _meaning(value: Stored) -> dict[str, Any]:
+def _meaning(value: FileVariable) -> dict[str, Any]:
     """The attributes that operators read."""
     meaning: dict[str, Any] = {}
     standard_name = value.text("standard_name")
     # A name that CF lacks would spoil a saved set, but one that tells a vector's axes is needed.
-    if Component.named(standard_name) or any(
-        standard_name in names.split() for names in NAMES_BY_UNITS.values()
-    ):
+    if Component.named(standard_name) or standard_name in cf_standard_names():
         meaning["standard_name"] = standard_name
     elif (wind := _WIND.search(value.text("long_name").lower())) and convertible(value.text("units"), "m/s"):
         meaning["standard_name"] = "eastward_wind" if wind[1] in ("eastward", "zonal") else "northward_wind"
@@ -234,3 +248,69 @@ def _meaning(value: Stored) -> dict[str, Any]:
         if (mass := value.attribute_numbers(key)).size == 1:
             meaning["molar_mass"] = float(mass[0])
     return meaning
+
+
+def is_error(variable: FileVariable) -> bool:
+    """Whether a variable is named as the error of another."""
+    return f"_{variable.name.lower()}".endswith(_ERROR_ENDINGS) or _is_standard_error(variable)
+
+
+def _is_standard_error(variable: FileVariable) -> bool:
+    return variable.text("standard_name").endswith(" standard_error")
+
+
+def choose_value(contents: Contents, candidates: Sequence[FileVariable], options: Options) -> FileVariable:
+    """The observed variable: `value=`, else the one named like the state's, else the only candidate."""
+    names = [each.name for each in candidates]
+    if options.value is not None:
+        if found := contents.find(options.value):
+            return found
+        raise InputError(
+            f"value={options.value!r} is not a variable of the file.{suggestion(options.value, names)} "
+            f"Choose from {listing(names, limit=60)}"
+        )
+    wanted = options.variable.lower()
+    others = [getattr(options, key) for key in ("error", "latitude", "longitude", "time", *KINDS)]
+    free = [each for each in candidates if each.name not in others]
+    for matches in (
+        [each for each in free if each.name == options.variable],
+        [each for each in free if each.name.lower() == wanted],
+        [each for each in free if each.text("standard_name") in [medium + wanted for medium in _MEDIA]],
+        [each for each in free if each.text("long_name").lower().replace(" ", "_") == wanted],
+        free,
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    raise InputError(
+        f"no single variable is named like {options.variable!r}; choose the observed one with value=, "
+        f"from {listing(names or contents.variables, limit=60)}"
+    )
+
+
+def find_error(aligned: AlignedVariables, options: Options) -> FileVariable | None:
+    """The variable that `error=` names, or else the one that is named as the value's error, if any."""
+    if options.error is not None:
+        return aligned.named("error", options.error) if isinstance(options.error, str) else None
+    value = aligned.value
+    found = [
+        each
+        for each in aligned.others()
+        if each.name.lower() in [value.name.lower() + ending for ending in _ERROR_ENDINGS]
+        or (_is_standard_error(each) and each.name in value.listed("ancillary_variables"))
+    ]
+    found = found or [each for each in aligned.others() if each.name.lower() in _ERROR_NAMES]
+    if len(found) > 1:
+        raise InputError(
+            f"{listing(each.name for each in found)} could each be the error; choose with error="
+        )
+    return found[0] if found else None
+
+
+def value_lines(candidates: Sequence[FileVariable], *, has_error: bool) -> list[str]:
+    """The lines of `geoda inspect` on what may be the value, and on the keywords that opening needs."""
+    needs = ["variable="]
+    needs += ["value="] * (len(candidates) != 1)
+    needs += ["units="] * (not any(each.text("units") for each in candidates))
+    needs += ["error="] * (not has_error)
+    described = [f"{each.name} [{each.text('units') or 'no units'}]" for each in candidates]
+    return [f"value: {', '.join(described) or 'none found'}", f"needs: {', '.join(needs)}"]

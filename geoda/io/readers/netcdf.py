@@ -1,4 +1,4 @@
-"""A file's variables as plain numbers and text, whatever their packing and their codes for 'missing'."""
+"""A NetCDF file's variables as plain numbers and text, whatever their packing and codes for 'missing'."""
 
 import posixpath
 from collections import Counter
@@ -11,16 +11,21 @@ from typing import Any
 import numpy as np
 
 from geoda.errors import InputError, listing, suggestion
-from geoda.io.readers.base import Options, Source
-from geoda.io.readers.sentinels import blank_sentinels
+from geoda.io.readers.base import Source
+from geoda.io.readers.faults import blank_sentinels, seven_digits
 
 # Deflate packs about a thousand bytes into one, so a variable beyond both limits was never written.
 _ALWAYS_READ, _VALUES_PER_BYTE = 20_000_000, 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
-    """One variable, not yet read. The length of a string is not among its dimensions."""
+class FileVariable:
+    """One variable of a file, not yet read, or something in the guise of one.
+
+    `open_contents` gives those of a file of any layout, which `numbers`, `codes` and `labels` then decode.
+    There the length of a string is not among the dimensions. `as_declared` and `decoded` serve the formats
+    that are written to be decoded by the NetCDF library.
+    """
 
     name: str
     dims: tuple[str, ...]
@@ -29,6 +34,18 @@ class Stored:
     attrs: Mapping[str, Any]
     load: Callable[[], np.ndarray]
     path: str = ""  # from the root group, as in "/data_01/ku/swh"
+    handle: Any = None  # the netCDF4.Variable, for `decoded`
+
+    @classmethod
+    def as_declared(cls, variable: Any) -> "FileVariable":
+        """A netCDF4.Variable under its bare names, for a format whose layout is known.
+
+        All its dimensions count, and of its attributes only `units` and `scale_factor` are read, since such
+        files have hundreds of variables.
+        """
+        attrs = {key: getattr(variable, key) for key in ("units", "scale_factor") if hasattr(variable, key)}
+        dims, shape, load = variable.dimensions, variable.shape, lambda: np.asarray(variable[...])
+        return cls(variable.name, dims, shape, _kind(variable), attrs, load, _path(variable), variable)
 
     @property
     def is_numeric(self) -> bool:
@@ -36,21 +53,32 @@ class Stored:
 
     @property
     def short_name(self) -> str:
-        """In lower case, and without any group."""
+        """The name in lower case, and without any group."""
         return self.name.rpartition("/")[2].lower()
 
     @property
     def size(self) -> int:
         return int(np.prod(self.shape, dtype=object))
 
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def stated_units(self) -> str:
+        """Empty if there are none. A number keeps the digits of its own type, so that 1e-9 stays that."""
+        return str(self.attrs.get("units", "")).strip()
+
     def text(self, key: str) -> str:
+        """An attribute as text, empty if it is absent."""
         return attribute_text(self.attrs, key)
 
     def listed(self, key: str) -> list[str]:
+        """The words of an attribute, which spaces or commas divide."""
         return self.text(key).replace(",", " ").split()
 
     def attribute_numbers(self, key: str) -> np.ndarray:
-        """Also where the numbers were written as text. Empty if absent or unreadable."""
+        """An attribute's numbers, even if they were written as text; none if it is absent or unreadable."""
         given = np.ravel(self.attrs.get(key, ()))
         try:
             return given if given.dtype.kind in "fiu" else np.array(self.listed(key), dtype=np.float64)
@@ -64,20 +92,29 @@ class Stored:
         return np.array([_label(each) for each in distinct.tolist()], dtype=object)[index].reshape(self.shape)
 
     def codes(self) -> np.ndarray:
-        """float64, with NaN for the declared fill values alone: for counts, indices and flags."""
+        """The elements as float64, with NaN for the declared fill values alone: for counts and flags."""
         return self._unpacked(self._packed())
 
     def numbers(self, missing: list[float] | None = None, *, doubtful: bool = False) -> np.ndarray:
         """Like `codes`, and NaN for the `missing` codes, or else the customary ones."""
         packed = self._packed()
         values = self._unpacked(packed)
-        typed = _as_typed(values) if packed.dtype == np.float32 else values
+        typed = seven_digits(values) if packed.dtype == np.float32 else values
         blank_sentinels(typed.reshape(-1), missing, doubtful=doubtful)
         codes = np.array(missing or (), dtype=packed.dtype if self.kind == "f" else np.float64)
         values[np.isnan(typed) | np.isin(packed, codes)] = np.nan
         return values
 
+    def decoded(self, index: Any = ..., *, masked: bool = True) -> np.ma.MaskedArray:
+        """The elements at `index` as the NetCDF library unpacks them, which is fast and keeps their type.
+
+        Fill values and those beyond the valid range are `masked`. It needs a variable made by `as_declared`.
+        """
+        self.handle.set_auto_mask(masked)
+        return np.ma.asarray(self.handle[index])
+
     def outside_valid_range(self, values: np.ndarray) -> np.ndarray:
+        """Which of these unpacked values lie beyond the variable's valid range."""
         ends = [self.attribute_numbers(key)[:1] for key in ("valid_min", "valid_max")]
         if (both := self.attribute_numbers("valid_range")).size == 2:
             ends = [both[:1], both[1:]]
@@ -131,16 +168,6 @@ class Stored:
         return values
 
 
-def _as_typed(values: np.ndarray) -> np.ndarray:
-    """Large float32 values rounded to seven digits, so that -999.99 is that number again."""
-    typed = values.copy()
-    large = (np.abs(values) >= 99) & (np.abs(values) < 1e7)
-    scale = 10.0 ** (6 - np.floor(np.log10(np.abs(values[large]))))
-    typed[large] = np.round(values[large] * scale) / scale
-    typed[np.abs(values) == float(np.float32(1e20))] = 1e20
-    return typed
-
-
 def _label(value: bytes | str | float) -> str:
     if isinstance(value, float):
         return "" if np.isnan(value) else f"{value:.15g}"
@@ -149,31 +176,23 @@ def _label(value: bytes | str | float) -> str:
 
 
 def attribute_text(attrs: Mapping[str, Any], key: str) -> str:
+    """An attribute of any type as text, empty if it is absent."""
     value = attrs.get(key, "")
     parts = [value] if isinstance(value, str | bytes) else np.ravel(value).tolist()
     return " ".join(map(_label, parts))
 
 
-def constant(name: str, value: float | str, **attrs: str) -> Stored:
+def constant(name: str, value: float | str, **attrs: str) -> FileVariable:
     """A global attribute in the guise of a scalar variable."""
     array = np.array(value)
-    return Stored(name, (), (), array.dtype.kind, attrs, array.copy)
-
-
-def missing_codes(options: Options) -> list[float] | None:
-    if options.missing is None:
-        return None
-    try:
-        return [float(code) for code in np.ravel(np.array(options.missing, dtype=object))]
-    except (TypeError, ValueError):
-        raise InputError(f"missing= must be numbers for this format, found {options.missing!r}") from None
+    return FileVariable(name, (), (), array.dtype.kind, attrs, array.copy)
 
 
 @dataclass(frozen=True)
 class Contents:
     """The variables of all groups. Those that share a name go by their paths, as in "data_01/time"."""
 
-    variables: dict[str, Stored]
+    variables: dict[str, FileVariable]
     sizes: Mapping[str, int]
     attrs: Mapping[str, Any]
 
@@ -181,7 +200,7 @@ class Contents:
         """A global attribute, in any case."""
         return next((attribute_text(self.attrs, own) for own in self.attrs if own.lower() == key.lower()), "")
 
-    def find(self, name: str, near: Stored | None = None) -> Stored | None:
+    def find(self, name: str, near: FileVariable | None = None) -> FileVariable | None:
         """The variable of that name or path, or the only one that differs from it in case alone.
 
         A name in an attribute of `near` is sought from its group outward, as in CF section 2.7.
@@ -196,10 +215,11 @@ class Contents:
         return alike[0] if len(alike) == 1 else None
 
     @cached_property
-    def _by_path(self) -> dict[str, Stored]:
+    def _by_path(self) -> dict[str, FileVariable]:
         return {each.path: each for each in self.variables.values()}
 
-    def named(self, keyword: str, name: object) -> Stored:
+    def named(self, keyword: str, name: object) -> FileVariable:
+        """The variable that the caller named with `keyword`, or an InputError that lists the choices."""
         if isinstance(name, str) and (found := self.find(name)):
             return found
         raise InputError(
@@ -207,7 +227,8 @@ class Contents:
             f"Choose from {listing(self.variables, limit=60)}"
         )
 
-    def required(self, name: str) -> Stored:
+    def required(self, name: str) -> FileVariable:
+        """A variable that the format must have."""
         if found := self.find(name):
             return found
         raise InputError(f"it lacks the variable {name!r}; download or subset it again with that included")
@@ -215,6 +236,7 @@ class Contents:
 
 @contextmanager
 def open_contents(source: Source) -> Iterator[Contents]:
+    """Open a NetCDF file as its `Contents`, whose variables can be read until the block ends."""
     with source.netcdf() as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
@@ -226,7 +248,7 @@ def open_contents(source: Source) -> Iterator[Contents]:
         limit = max(_ALWAYS_READ, _VALUES_PER_BYTE * source.path.stat().st_size)
         dims = [dim for group in groups for dim in group.dimensions.values()]
         names, dim_names = _namer(every), _namer(dims)
-        variables = {names(each): _stored(each, names(each), dim_names, axes, limit) for each in every}
+        variables = {names(each): _in_contents(each, names(each), dim_names, axes, limit) for each in every}
         yield Contents(variables, {dim_names(dim): dim.size for dim in dims}, _attrs(file))
 
 
@@ -247,15 +269,20 @@ def _attrs(holder: Any) -> dict[str, Any]:
         raise InputError(f"the NetCDF library cannot read its attributes ({error}); copy it again") from None
 
 
-def _stored(variable: Any, name: str, dim_names: Callable[[Any], str], axes: set[str], limit: int) -> Stored:
-    dims, shape = tuple(map(dim_names, variable.get_dims())), variable.shape
+def _kind(variable: Any) -> str:
     is_plain = isinstance(variable.datatype, np.dtype) or hasattr(variable.datatype, "enum_dict")
-    kind = "U" if variable.dtype in (str, "S1") else variable.dtype.kind if is_plain else "V"
+    return "U" if variable.dtype in (str, "S1") else variable.dtype.kind if is_plain else "V"
+
+
+def _in_contents(
+    variable: Any, name: str, dim_names: Callable[[Any], str], axes: set[str], limit: int
+) -> FileVariable:
+    dims, shape = tuple(map(dim_names, variable.get_dims())), variable.shape
     joined = variable.dtype == "S1" and bool(dims) and variable.dimensions[-1] not in axes
     if joined:
         dims, shape = dims[:-1], shape[:-1]
     load = partial(_load, variable, joined, limit)
-    return Stored(name, dims, shape, kind, _attrs(variable), load, _path(variable))
+    return FileVariable(name, dims, shape, _kind(variable), _attrs(variable), load, _path(variable))
 
 
 def _load(variable: Any, joined: bool, limit: int) -> np.ndarray:
@@ -270,6 +297,11 @@ def _load(variable: Any, joined: bool, limit: int) -> np.ndarray:
         raise InputError(f"the NetCDF library cannot read {variable.name!r} ({error})") from None
     if not joined:
         return values.astype(str) if values.dtype == object else values
+    return joined_characters(values)
+
+
+def joined_characters(values: np.ndarray) -> np.ndarray:
+    """Single characters on (..., character) as byte strings on (...)."""
     if not values.shape[-1]:
         return np.zeros(values.shape[:-1], "S1")
     return np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]

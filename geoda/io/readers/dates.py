@@ -1,8 +1,13 @@
-"""Dates as people type them."""
+"""Dates as datetime64[ns] in UTC: as people type them, as counts since an origin, and as separate fields.
+
+`parse_dates` looks at each text. `uniform_iso` and `from_fields` take a whole column at a time, and leave
+whatever is not regular as NaT.
+"""
 
 import re
 from collections.abc import Sequence
 from datetime import timedelta, timezone, tzinfo
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -48,14 +53,22 @@ _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _STRAYS = 0.05  # so small a share of the rows is flagged, rather than stopping the rest
 UNIX_TIME = "seconds since 1970-01-01"
 
+_ISO = re.compile(
+    r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d{1,9}))?)?(Z|[-+]\d\d:?\d\d| UTC)?)?",
+    re.ASCII,
+)
+_LIMITS = ((1678, 2261), (1, 12), (1, 31), (0, 23), (0, 59), (0, 59), (0, 10**9 - 1))
+_NANOSECONDS = (3600 * 10**9, 60 * 10**9, 10**9, 1)
+
 
 def looks_like_date(cell: str) -> bool:
+    """Whether a text starts with a date that has separators and a year of four digits."""
     match = _DATE.match(cell)
     return bool(match and match[1] and any(len(part) == 4 and part.isdigit() for part in match.group(1, 4)))
 
 
 def find_zone(name: str) -> tzinfo | None:
-    """From an abbreviation, an offset such as 'UTC+1', or a name such as 'Europe/Paris'."""
+    """The zone of an abbreviation, an offset such as 'UTC+1' or a name such as 'Europe/Paris', or None."""
     if name.upper() in _ZONES:
         return timezone(timedelta(hours=_ZONES[name.upper()]))
     if offset := _OFFSET.fullmatch(name):
@@ -67,6 +80,18 @@ def find_zone(name: str) -> tzinfo | None:
         return None
 
 
+def times_after(
+    origin: np.datetime64, elapsed: np.ndarray, unit: Literal["ms", "us"], zone: tzinfo | None = None
+) -> np.ndarray:
+    """The times that lie `elapsed` units after the origin in `zone`, rounded to that unit.
+
+    Those that are missing or out of reach are NaT.
+    """
+    known = np.abs(elapsed) < (1e15 if unit == "ms" else 1e18)
+    times = origin.astype(f"M8[{unit}]") + np.where(known, elapsed, 0).round().astype(f"m8[{unit}]")
+    return to_utc(pd.DatetimeIndex(times).where(known), zone)
+
+
 def parse_dates(
     cells: Sequence[str],
     *,
@@ -75,7 +100,7 @@ def parse_dates(
     dayfirst: bool | None,
     zone: tzinfo | None,
 ) -> np.ndarray:
-    """datetime64[ns] in UTC, NaT where unreadable. `zone` is that of dates which name none.
+    """The date in each text as datetime64[ns] in UTC, or NaT. `zone` is that of dates which name none.
 
     `shares` is the fraction of the rows that holds each cell, so that a few strays cannot decide for all.
     """
@@ -107,10 +132,7 @@ def _counted(cells: Sequence[str], units: str, zone: tzinfo | None = None) -> np
     if names_its_zone or origin == np.datetime64("1970-01-01"):  # Unix time is never local
         zone = None
     counts = np.array([float(c.replace(",", ".")) if _NUMBER.fullmatch(c) else np.nan for c in cells])
-    milliseconds = counts * conversion(step, "ms")[0]
-    known = np.abs(milliseconds) < 1e15
-    elapsed = np.where(known, milliseconds, 0).round().astype("timedelta64[ms]")
-    return to_utc(pd.DatetimeIndex(origin.astype("datetime64[ms]") + elapsed).where(known), zone)
+    return times_after(origin, counts * conversion(step, "ms")[0], "ms", zone)
 
 
 def _numeric_dates(cells: list[str], shares: np.ndarray, zone: tzinfo | None) -> np.ndarray:
@@ -208,3 +230,56 @@ def _iso(fields: tuple[str, ...], shown_order: str | None, clock: str, assumed_o
         except ValueError:
             return ""
     return date + clock
+
+
+def uniform_iso(cells: np.ndarray, zone: tzinfo | None) -> np.ndarray:
+    """The dates of the cells that differ from an early ISO 8601 one only in their digits; NaT for others."""
+    unread = np.full(len(cells), np.datetime64("NaT", "ns"))
+    model = next(filter(None, (_ISO.fullmatch(str(cell)) for cell in cells[:20])), None)
+    if model is None or (model[8] and not (zone := find_zone(model[8].strip()))):
+        return unread
+    expected = model[0].encode() + b"\0"  # one more, so that longer cells show
+    try:
+        text = cells.astype(f"S{len(expected)}")
+    except UnicodeError:
+        text = np.array([str(cell).encode("ascii", "replace") for cell in cells], f"S{len(expected)}")
+    characters = text.view(np.uint8).reshape(len(cells), -1).T.copy()
+    regular, fields = np.ones(len(cells), dtype=bool), []
+    spans = [range(*model.span(group)) for group in range(1, 8) if model[group]]
+    for at in set(range(len(expected))).difference(*spans):
+        regular &= characters[at] == expected[at]
+    for span in spans:
+        number = np.zeros(len(cells), dtype=np.int32)
+        for at in span:
+            digit = characters[at] - np.uint8(ord("0"))
+            regular &= digit < 10
+            number *= 10
+            number += digit
+        fields.append(number)
+    if model[7]:
+        fields[6] *= 10 ** (9 - len(model[7]))
+    fields[0][~regular] = 0
+    return from_fields(fields, zone)
+
+
+def from_fields(fields: Sequence[np.ndarray], zone: tzinfo | None) -> np.ndarray:
+    """Dates from arrays of year, month, day and perhaps hour, minute, second and nanosecond.
+
+    The last field of a time of day may be fractional. An impossible date is NaT.
+    """
+    valid = np.ones(len(fields[0]), dtype=bool)
+    for at, (field, (least, most)) in enumerate(zip(fields, _LIMITS, strict=False)):
+        valid &= (field >= least) & (field < most + 1)
+        if field.dtype.kind == "f" and (at < 3 or at < len(fields) - 1):
+            valid &= field == np.floor(field)
+    year, month, day, *clock = (np.where(valid, field, 1) for field in fields)
+    months = np.where(valid, (year - 1678) * 12 + month - 1, 0).astype(np.intp)
+    firsts = np.arange("1678-01", "2262-02", dtype="datetime64[M]").astype("datetime64[D]")
+    valid &= day <= np.diff(firsts).astype(np.int64)[months]
+    elapsed = (day.astype(np.int64) - 1) * (24 * _NANOSECONDS[0])
+    for field, length in zip(clock, _NANOSECONDS, strict=False):
+        part = field * np.int64(length)
+        elapsed += part.round().astype(np.int64) if part.dtype.kind == "f" else part
+    times = firsts.astype("datetime64[ns]")[months] + elapsed.view("timedelta64[ns]")
+    times[~valid] = np.datetime64("NaT", "s")
+    return times if zone is None else to_utc(pd.DatetimeIndex(times), zone)

@@ -30,6 +30,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+AXES = {"latitude": "NS", "longitude": "EW"}  # by the letters of their hemispheres
 # The sign that each compass mark gives. O is east in German and Dutch, but west in the Romance languages.
 COMPASS = {
     axis: {mark: sign for sign, marks in by_sign.items() for mark in marks.split()}
@@ -53,12 +54,12 @@ ANGLE = re.compile(
 
 
 def simplified(name: str) -> str:
-    """Without case, accents, spaces and punctuation."""
+    """A name without case, accents, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
 def tidy(cell: str) -> str:
-    """Without padding, typographic signs, and the marks with which spreadsheets protect text."""
+    """A cell without padding, typographic signs, and the marks with which spreadsheets protect text."""
     if not cell.isascii():
         cell = cell.translate(TYPOGRAPHY)
     cell = cell.strip()
@@ -69,6 +70,7 @@ def tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or holds a word for 'missing', such as NA."""
     return cell.lower() in _MISSING
 
 
@@ -85,7 +87,7 @@ def decimal_marks(cells: Iterable[str], *, below_thousand: bool = False) -> set[
 
 
 def parse_numbers(column: pd.Series, *, decimal: str | None, sure: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Values, and where the text is neither a number nor a word for 'missing'.
+    """A column's values as float64, and where its text is neither a number nor a word for 'missing'.
 
     `decimal` is the mark that the rest of the file uses. Only if that is `sure` is the other mark, in a
     column that does not settle it, taken to group thousands.

@@ -1,18 +1,80 @@
-"""Readers that other packages add through the entry point group `geoda.readers`."""
+"""All the readers, in the order in which they are offered a file.
+
+Those that belong to no family are here too: the reader of sets that were saved with `to_netcdf`, and those
+that other packages add through the entry point group `geoda.readers`.
+"""
 
 import sys
 from functools import lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoda._version import FORMAT_VERSION
 from geoda.errors import InputError, warn
+from geoda.io.netcdf_files import load_netcdf, require_known_version
+from geoda.io.readers import in_situ, satellites, systems, tables
 from geoda.io.readers.base import Options, Reader, Source
+
+# The first to recognise a file reads it, so specific formats come before general ones.
+READERS: tuple[Reader, ...] = (*satellites.READERS, *systems.READERS, *in_situ.READERS, *tables.READERS)
+
+
+def all_readers() -> tuple[Reader, ...]:
+    """Every reader, in order. Plug-ins come early, or the general readers would take their files."""
+    return (_SAVED_SET, *plugin_readers(), *READERS)
+
+
+def _is_saved_set(source: Source, options: Options) -> bool:
+    return {"variable", "value", "latitude", "longitude"} <= source.names
+
+
+def _load_saved(source: Source) -> xr.Dataset:
+    try:
+        dataset = load_netcdf(source.path, decode_timedelta=False)
+    except (OSError, RuntimeError, ValueError, OverflowError) as error:
+        raise InputError(f"xarray cannot read it: {error}") from None
+    require_known_version(dataset.attrs, "it")
+    return dataset
+
+
+def _read_saved(source: Source, options: Options) -> xr.Dataset:
+    dataset = _load_saved(source)
+    for key, chosen in (("value", options.value), ("error", options.error)):
+        if isinstance(chosen, str) and chosen != key:
+            choices = [str(name) for name, column in dataset.data_vars.items() if column.dtype.kind == "f"]
+            if chosen not in choices:
+                raise InputError(f"{key}={chosen!r} is not in the file; choose from {', '.join(choices)}")
+            dataset[key] = dataset[chosen]
+    held = np.unique(dataset["variable"].values)
+    if held.size > 1:
+        raise InputError(f"it mixes observations of {held.tolist()}; save one set per variable")
+    if held.tolist() != [options.variable]:
+        # States name the same quantity differently.
+        label = xr.Variable((), options.variable, dataset["variable"].attrs)
+        dataset = dataset.drop_vars("variable").assign_coords(variable=label)
+    return dataset
+
+
+def _describe_saved(source: Source) -> list[str]:
+    dataset = _load_saved(source)
+    kind = "column retrievals" if "averaging_kernel" in dataset else "points"
+    observed = ", ".join(map(str, np.unique(dataset["variable"].values)))
+    units = dataset["value"].attrs.get("units")
+    needs = ["variable="] + ["units="] * (units is None) + ["error="] * ("error" not in dataset.variables)
+    return [
+        f"{dataset['value'].size:,} {kind} of {observed} ({units or 'no units'})",
+        f"needs: {', '.join(needs)}",
+    ]
+
+
+_SAVED_SET = Reader("geoda observation set", _is_saved_set, _read_saved, _describe_saved)
 
 
 def plugin_readers() -> tuple[Reader, ...]:
+    """The readers of other installed packages, by name. A broken one is skipped with a warning."""
     return _installed(tuple(sys.path))
 
 
