@@ -5,12 +5,24 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from geoda.cli.method_options import CORRELATION, ERROR_CORRELATION, INFLATION, NOISE, TAPER
 
 import geoda as library
 from geoda.cli.assimilate import assimilate
-from geoda.cli.options import PREPARATION, PRIOR, SETS, TABLES
+from geoda.cli.options import (
+    CORRELATION,
+    ERROR_CORRELATION,
+    FILTER,
+    INFLATION,
+    NOISE,
+    PREPARATION,
+    PRIOR,
+    SETS,
+    STATIC,
+    TABLES,
+    TAPER,
+)
 from geoda.cli.prepare import perturb
+from geoda.cycling import schema
 from tests.cli.running import GOOD, SET, run_geoda
 from tests.compliance import assert_cf_compliant
 
@@ -47,6 +59,29 @@ def test_every_keyword_of_the_library_has_a_flag():
         "operators",
         "progress",
     }
+
+
+def test_every_flag_of_an_analysis_reaches_a_keyword():
+    objects = {group.within for group in (TAPER, CORRELATION, INFLATION, ERROR_CORRELATION)}
+    taken = keywords(library.assimilate) | keywords(library.optimal_interpolation)
+    assert {*FILTER.flags, *STATIC.flags, *objects} == taken - {"operators"}
+
+
+@pytest.mark.parametrize(
+    ("call", "table"),
+    [
+        (library.assimilate, schema.Analysis),
+        (library.optimal_interpolation, schema.Analysis),
+        (library.open_observations, schema.Observations),
+        (library.open_ensemble, schema.Prior),
+        (library.prepare.Preparation, schema.PreparationTable),
+        (library.Inflation, schema.InflationTable),
+        (library.GaspariCohn, schema.TaperTable),
+        (library.ErrorCorrelation, schema.ErrorCorrelationTable),
+    ],
+)
+def test_every_keyword_of_the_library_has_a_key(call, table):
+    assert set() < keywords(call) <= set(table.model_fields)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from geoda.cli.inspect_sets import _stand_ins
+
 
 def test_an_ensemble_and_a_table(geoda):
     ran = geoda("inspect forecast.nc stations.csv")
@@ -160,3 +162,9 @@ def test_a_failed_download_is_not_taken_for_a_table(geoda):
     said = geoda("inspect orbit.nc").err
     assert "Please log in" in said
     assert "--latitude" not in said
+
+
+@pytest.mark.parametrize("line", ["value: none found", "value: no numeric column found"])
+def test_the_lack_of_a_value_is_not_taken_for_its_name(line):
+    assert "value" not in _stand_ins(f"observations: a table\n{line}\nneeds: variable=, value=")
+    assert _stand_ins("value: none [K], other [K]")["value"] == "none"

@@ -18,6 +18,12 @@ from geoda.cli.wording import in_flags, wording
         ("rows are marked good=False", "rows are marked good=False"),
         ("runs/time=2020/a.nc is empty", "runs/time=2020/a.nc is empty"),
         ("no column 'error=1'", "no column 'error=1'"),
+        ("the set's column 'an error=1' lacks error=", "the set's column 'an error=1' lacks --error"),
+        ("no sheet 'made with geoda.tune'", "no sheet 'made with geoda.tune'"),
+        ("my run seed=1.nc is empty", "my run seed=1.nc is empty"),
+        ("give rotate=True, compress=True or members=False", "give --rotate, --compress or --no-members"),
+        ("use window=(start, end).", "use --window START END."),
+        ("such as geoda.GaspariCohn(cutoff='500 km').", "such as 500km."),
     ],
 )
 def test_keywords_become_flags(python, shell):
