@@ -24,22 +24,26 @@ class Packing:
 
     @property
     def is_integer(self) -> bool:
+        """Whether the file stores integers."""
         return self.dtype.kind in "iu"
 
     @property
     def is_packed(self) -> bool:
+        """Whether those integers stand for values through a scale or an offset."""
         return self.is_integer and ("scale_factor" in self.attrs or "add_offset" in self.attrs)
 
     @property
     def scale(self) -> float:
+        """The `scale_factor`, or one."""
         return float(np.ravel(self.attrs.get("scale_factor", 1))[0])
 
     @property
     def offset(self) -> float:
+        """The `add_offset`, or zero."""
         return float(np.ravel(self.attrs.get("add_offset", 0))[0])
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
-        """The values, to the bit as a prior is read."""
+        """The values that stored numbers stand for, to the bit as a prior is read."""
         attrs = {key: self.attrs[key] for key in _DECODING if key in self.attrs}
         if not attrs and self.is_integer:
             return stored
@@ -70,6 +74,7 @@ class Packing:
         return (values < low) | (values > high)
 
     def reads_as_missing(self, stored: np.ndarray) -> np.ndarray:
+        """Which stored numbers are fill values or lie outside the valid range."""
         return self._unusable(stored.view(self._code_type))
 
     def widened(self, low: float, high: float) -> "Packing":

@@ -15,7 +15,7 @@ from geoda.errors import InputError
 from geoda.io.paths import NestedPaths, entries, expand_paths, is_list
 from geoda.io.restarts.faces import join_faces
 from geoda.io.states.clocks import time_dim
-from geoda.io.states.grouping import ONE_RUN, Grouping, group_as_given, group_by_content
+from geoda.io.states.grouping import ONE_RUN, EnsembleFiles, group_as_given, group_by_content
 from geoda.io.states.joining import MemberFile, join_variables
 from geoda.io.states.merging import is_grid_file, merge_variables, positions_in
 from geoda.io.states.stacking import Stack, common_encoding
@@ -24,7 +24,7 @@ from geoda.state.annotations import annotate
 from geoda.state.layout import describe
 
 Chunks = Mapping[str, int] | None
-Contents = Mapping[Hashable, xr.Variable | Stack]
+_Variables = Mapping[Hashable, xr.Variable | Stack]
 
 # Coordinates and coefficients up to this size are read at once, so that describing the grid needs no task.
 _EAGER_BYTES = 2**25
@@ -79,7 +79,9 @@ def open_state(paths: NestedPaths, *, chunks: Chunks = None, **annotations: Any)
     return _open(paths, chunks, annotations, needs_members=False)
 
 
-def _grouped(paths: NestedPaths, member_dim: str | None, needs_members: bool) -> tuple[Grouping, list[Path]]:
+def _grouped(
+    paths: NestedPaths, member_dim: str | None, needs_members: bool
+) -> tuple[EnsembleFiles, list[Path]]:
     given = entries(paths)
     lists = [expand_paths(entry) for entry in given if is_list(entry)]
     bare = [entry for entry in given if not is_list(entry)]
@@ -92,7 +94,7 @@ def _grouped(paths: NestedPaths, member_dim: str | None, needs_members: bool) ->
     if members:
         return group_as_given(members, files, member_dim), every
     if len(files) == 1:
-        return Grouping(files, []), every
+        return EnsembleFiles(files, []), every
     return group_by_content(files, member_dim, needs_members=needs_members), every
 
 
@@ -117,7 +119,7 @@ def _open(given: NestedPaths, chunks: Chunks, annotations: dict[str, Any], needs
         # MPAS's init file is its mesh, and holds an earlier state of the members' fields besides.
         forecast = time_dim(first.state) if is_grid_file(shared.state, first.state) else None
         fields -= {n for n in fields if n in shared.state.variables and forecast not in first.state[n].dims}
-    contents: Contents = dict(first.state.variables)
+    contents: _Variables = dict(first.state.variables)
     if len(files) > 1:
         member_dim = annotations["member_dim"] = member_dim or "member"
         positions = [annotations.get("latitude"), annotations.get("longitude")]
@@ -201,7 +203,7 @@ def _read_if_small(
     return source.compute()
 
 
-def _assemble(contents: Contents, template: xr.Dataset, sizes: Mapping[Any, Any]) -> xr.Dataset:
+def _assemble(contents: _Variables, template: xr.Dataset, sizes: Mapping[Any, Any]) -> xr.Dataset:
     variables = {name: _chunked(name, source, sizes) for name, source in contents.items()}
     state = xr.Dataset(variables, attrs=template.attrs)
     return state.set_coords(list(template.coords))

@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,6 +11,7 @@ import xarray as xr
 
 from geoda._compat.xarray import lazy_values
 from geoda.errors import InputError, note
+from geoda.io.paths import unused_name
 
 _SCAN_KEYS = ("scanningMode", "Ni", "Nj", "projString")
 # The bits of the scanning mode (GRIB2 flag table 3.4).
@@ -147,7 +147,7 @@ def _united(parts: list[xr.Dataset]) -> xr.Dataset:
     for part in parts:
         taken = {*variables, *coordinates, *part.variables}
         renamed = {
-            name: next(free for number in count(2) if (free := f"{name}_{number}") not in taken)
+            name: unused_name(name, taken)
             for name, variable in part.variables.items()
             if name in variables or (name in coordinates and not variable.equals(coordinates[name]))
         }

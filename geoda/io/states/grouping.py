@@ -24,13 +24,15 @@ ONE_RUN = "Open a single run with xarray.open_mfdataset; geoda.perturb makes an 
 
 
 @dataclass(frozen=True)
-class Grouping:
+class EnsembleFiles:
+    """The files of an ensemble, sorted into each member's own and those that all members share."""
+
     members: Files  # each holds one member, or several along a dimension
     shared: Files  # to be merged once the members are joined
 
 
-def group_as_given(members: Sequence[Files], shared: Files, member_dim: str | None) -> Grouping:
-    """For a nested list. A file that every member lists is shared."""
+def group_as_given(members: Sequence[Files], shared: Files, member_dim: str | None) -> EnsembleFiles:
+    """Sort files as a nested list gives them. A file that every member lists is shared."""
     common = set.intersection(*({file.path.absolute() for file in files} for files in members))
     own = [[file for file in files if file.path.absolute() not in common] for files in members]
     if all(own):
@@ -38,10 +40,10 @@ def group_as_given(members: Sequence[Files], shared: Files, member_dim: str | No
     united = [_united(files, member_dim) for files in members]
     if not _members_are_times(united[0], member_dim):
         united = list(at_common_times(united, known_members=True))
-    return Grouping(united, [join_times(files) for files in _by_variables(shared)])
+    return EnsembleFiles(united, [join_times(files) for files in _by_variables(shared)])
 
 
-def group_by_content(files: Files, member_dim: str | None, *, needs_members: bool = True) -> Grouping:
+def group_by_content(files: Files, member_dim: str | None, *, needs_members: bool = True) -> EnsembleFiles:
     """Files with the same variables and times are different members; the others complete them.
 
     Unless it `needs_members`, files that hold each time once are one run.
@@ -60,7 +62,7 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
         return _group_record(kinds, member_dim)
     series = [_by_times(kind) for kind in kinds]
     if not needs_members and member_dim is None and _is_one_run(series):
-        return Grouping([_united(files, member_dim)], [])
+        return EnsembleFiles([_united(files, member_dim)], [])
     for slots in series:
         _require_same_times(slots, member_dim, leads=slots is series[0])
     leading = series[0][0]
@@ -73,7 +75,7 @@ def group_by_content(files: Files, member_dim: str | None, *, needs_members: boo
     members = match_members([slot for slots in own for slot in slots], member_dim)
     if _member_count(leading, member_dim) == len(leading):
         warn_of_gaps(leading)
-    return Grouping([_united(parts, member_dim) for parts in members], shared)
+    return EnsembleFiles([_united(parts, member_dim) for parts in members], shared)
 
 
 def _rank(file: MemberFile) -> tuple[bool, bool]:
@@ -108,7 +110,7 @@ def _is_one_run(series: Sequence[Sequence[Files]]) -> bool:
     return alone and any(len(slots) > 1 for slots in series)
 
 
-def _group_record(kinds: Sequence[Files], member_dim: str | None) -> Grouping:
+def _group_record(kinds: Sequence[Files], member_dim: str | None) -> EnsembleFiles:
     members, shared = list(kinds[0]), []
     wanted = [times_of(file.state) for file in members]
     for kind in kinds[1:]:
@@ -117,7 +119,7 @@ def _group_record(kinds: Sequence[Files], member_dim: str | None) -> Grouping:
             members = [merge_variables(m, table[t], member_dim) for m, t in zip(members, wanted, strict=True)]
         else:
             shared.append(join_times(kind))
-    return Grouping(members, shared)
+    return EnsembleFiles(members, shared)
 
 
 def _united(files: Files, member_dim: str | None) -> MemberFile:

@@ -41,6 +41,7 @@ class MemberFile:
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """The paths of all the files that this one was made of."""
         return (self.path, *self.further)
 
 
@@ -90,6 +91,7 @@ def _referenced(state: xr.Dataset, keys: Sequence[str]) -> set[str]:
 
 
 def is_time(variable: xr.Variable) -> bool:
+    """Whether the variable holds times."""
     return variable.dtype.kind == "M" or "since" in str({**variable.encoding, **variable.attrs}.get("units"))
 
 
@@ -166,7 +168,7 @@ def _agreed(name: Hashable, files: Sequence[MemberFile]) -> xr.Variable:
 
 
 def require_same_variable(name: Hashable, files: Sequence[MemberFile]) -> None:
-    """For a variable that two files of one member both hold."""
+    """Refuse a variable that two files of one member both hold, if they differ in it."""
     ours, theirs = (file.state.variables[name] for file in files)
     if set(ours.dims) != set(theirs.dims):
         _refuse(
@@ -177,7 +179,7 @@ def require_same_variable(name: Hashable, files: Sequence[MemberFile]) -> None:
 
 
 def beyond_rounding(expected: np.ndarray, found: np.ndarray, *, exact: bool) -> np.ndarray:
-    """Single precision, or a thousandth of an axis' finest step, makes no other grid."""
+    """Where positions differ by more than single precision, or a thousandth of an axis' finest step."""
     unequal = _unequal(expected, found)
     if exact or not unequal.any() or {expected.dtype.kind, found.dtype.kind} - set("iuf"):
         return unequal
@@ -206,6 +208,7 @@ def _all_equal(pieces: Sequence[xr.Variable]) -> bool:
 
 
 def require_same_structure(files: Sequence[MemberFile], member_dim: str) -> None:
+    """Refuse members whose files differ in their variables, or in the sizes, units or kinds of those."""
     first = files[0]
     for file in files[1:]:
         for owner, other, which in ((first, file, "first"), (file, first, "second")):

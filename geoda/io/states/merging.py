@@ -25,7 +25,7 @@ from geoda.state.conventions import RADIANS, TIME_NAMES
 
 
 def positions_in(state: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The latitudes and longitudes."""
+    """The variables of a state that hold latitudes or longitudes."""
     return {name: each for name, each in state.variables.items() if each.ndim and bearing_of(name, each)}
 
 
