@@ -45,7 +45,7 @@ class ObsRecord(NamedTuple):
 
 @dataclass(frozen=True)
 class ObsSequence:
-    """A whole file: the names of its copies and QC fields, and its records, of which `linked` are in order."""
+    """Whether the file is binary: Fortran puts a length, in four or eight bytes, before each record."""
 
     copy_names: list[str]
     qc_names: list[str]
