@@ -91,10 +91,12 @@ def figure(value: float) -> str:
 
 
 def is_run(path: Path) -> bool:
+    """Whether a path is the folder of a run."""
     return (path / "run.json").is_file()
 
 
 def print_run(path: Path) -> None:
+    """Tell how far the run in a folder has come, and its results so far."""
     from geoda.cycling.storage.folder import RunFolder
 
     manifest = RunFolder(path).manifest()

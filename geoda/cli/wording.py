@@ -111,7 +111,8 @@ def in_flags(message: str) -> str:
         *(_prose_in_keys(message) if current.in_keys else _prose_in_flags(message)),
         *((each.start, each.end, text) for each in mentions(message) if (text := _spelled(each, current))),
     ]
-    pieces, done = [], 0
+    pieces: list[str] = []
+    done = 0
     # Of edits that overlap, the one that starts first is made, and of those the longest.
     for start, end, text in sorted(edits, key=lambda edit: (edit[0], -edit[1])):
         if start >= done:

@@ -76,8 +76,8 @@ def test_a_cycled_run_takes_a_function(geoda):
         Path("run.toml").write_text(short.replace("[analysis]", f'[analysis]\nmethod = "{name}"'))
         ran = geoda(f"run run.toml -o out{number}")
         assert ran.status == 0, ran.err
-        with library.open_run(f"out{number}").analysis as analysis:
-            analyses.append(analysis.load())
+        with library.open_run(f"out{number}") as run:
+            analyses.append(run[["ch4", "emission_scale"]].load())
     assert analyses[0].sizes["time"] == 2
     for own in analyses[1:]:
         xr.testing.assert_allclose(own, analyses[0], rtol=1e-6)

@@ -100,7 +100,7 @@ def test_progress_is_a_bar_on_a_terminal(monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
     with terminal.progress("Working [red]") as advance:
         advance(3, 4)
-    assert all(text in terminal.getvalue() for text in ("Working [red]", "━", "75%"))
+    assert all(text in screen.getvalue() for text in ("Working [red]", "━", "75%"))

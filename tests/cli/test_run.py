@@ -147,15 +147,15 @@ def test_a_terminal_gets_a_bar_with_the_time_left_of_a_resumed_run(monkeypatch):
         def monotonic(self):
             return self.now
 
-    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
     monkeypatch.setattr(terminal, "time", clock := Clock())
     with terminal.cycle_progress() as tell:
         tell(4, 10, "a line for the log")
         clock.now = 1200
         tell(6, 10, "a line for the log")
-    assert "6/10" in terminal.getvalue()
-    assert "0:40:00 left" in terminal.getvalue()
-    assert "for the log" not in terminal.getvalue()
+    assert "6/10" in screen.getvalue()
+    assert "0:40:00 left" in screen.getvalue()
+    assert "for the log" not in screen.getvalue()
 
 
 def test_a_slow_first_cycle_does_not_count_in_the_time_left(monkeypatch, capsys):
