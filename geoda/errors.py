@@ -36,6 +36,10 @@ class InputError(GeodaError, ValueError):
 class MissingFileError(InputError, FileNotFoundError):
     """A path or pattern matches no file."""
 
+    def __new__(cls, *args: object) -> "MissingFileError":
+        # The inherited one is ValueError's, with which a cluster could not unpickle an OSError.
+        return OSError.__new__(cls, *args)
+
 
 class EmptyTableError(InputError):
     """A table has a header but no rows."""
