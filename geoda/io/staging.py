@@ -61,7 +61,9 @@ class _PathFinder(pickle.Pickler):
         kind = type(part)
         if kind in (tuple, list, dict) or str(kind.__module__).partition(".")[0] in self._LIBRARIES:
             return None
-        if isinstance(part, Path) or (kind is str and os.path.isabs(part) and os.path.isfile(part)):
+        is_path = isinstance(part, Path) or (kind is str and os.path.isabs(part))
+        # A folder that is no Zarr store may well be meant for the output too.
+        if is_path and any(map(os.path.isfile, (part, f"{part}/zarr.json", f"{part}/.zgroup"))):
             self.paths.append(part)
         return 0
 

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from types import SimpleNamespace
 
-import dask
+import dask.array
 import netCDF4
 import pytest
 import xarray as xr
@@ -234,6 +234,17 @@ def test_the_files_behind_a_lazy_array_are_found_but_no_other_open_file(folder, 
         xr.open_mfdataset(paths, combine="nested", concat_dim="member", **options) as joined,
     ):
         assert set(source_files(joined + 1)) == set(map(str, paths))
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_zarr_stores_behind_a_lazy_array_are_found_but_no_plain_folder(tmp_path, zarr_format):
+    pytest.importorskip("zarr")
+    paths = [tmp_path / "a.zarr", tmp_path / "b.zarr"]
+    for path in paths:
+        xr.Dataset({"t": ("x", [1.0, 2.0])}).to_zarr(path, zarr_format=zarr_format, consolidated=False)
+    joined = xr.concat([xr.open_zarr(path, consolidated=False) for path in paths], "member")
+    joined["listed"] = (), dask.array.from_delayed(dask.delayed(os.listdir)(tmp_path), (), object)
+    assert set(source_files(joined)) == set(map(str, paths))
 
 
 def test_a_task_runs_without_the_mark_of_loading(monkeypatch):
