@@ -17,6 +17,8 @@ MANUAL = (ROOT / "docs/configuration.md").read_text("utf-8")
 SECTIONS = dict(re.findall(r"^##+ `?\[*([\w ]+).*?\n(.*?)(?=^##|\Z)", MANUAL, re.MULTILINE | re.DOTALL))
 HEADINGS = {
     "Parameter": "parameters",
+    "PeriodTable": "period",
+    "OutputTable": "output",
     "TaperTable": "Tapers",
     "NoiseTable": "Noise",
     "InflationTable": "Inflation",
