@@ -10,7 +10,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.model import Coordinate, Formula, HorizontalGrid, Term
-from geoda.state.vertical.formulas import Scaled
+from geoda.state.vertical.formulas import scaled
 
 Variables = dict[str, xr.Variable]
 # WRF's and MPAS's theta (1 + Rv / Rd r), with the mixing ratio r, for which CF has no name.
@@ -171,9 +171,6 @@ def term_for(catalogue: Catalogue, name: str, level_dim: str | None, column: Col
     return Term(name, level_dim)
 
 
-def field_in(
-    units: str, catalogue: Catalogue, name: str, dim: str, column: Collection[str], *, reverse: bool = False
-) -> Formula:
+def field_in(units: str, catalogue: Catalogue, name: str, dim: str, column: Collection[str]) -> Formula:
     """The formula that reads a variable with levels along `dim`, converted to `units`."""
-    term = term_for(catalogue, name, dim, column)
-    return Formula((term,), Scaled(scale_to(catalogue, name, units), reverse))
+    return scaled(term_for(catalogue, name, dim, column), scale_to(catalogue, name, units))

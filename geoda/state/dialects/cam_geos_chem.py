@@ -9,7 +9,7 @@ from geoda.errors import InputError
 from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Variables, field_in, name_quantities, restate, supply, term_for
 from geoda.state.model import Coordinate, Formula, VerticalKind
-from geoda.state.vertical.formulas import Stacked, encloses, layers_between
+from geoda.state.vertical.formulas import Stacked, encloses, flipped, layers_between
 from geoda.state.vertical.parametric import HYBRID
 
 _COEFFICIENTS = {"lev": ("hyam", "hybm"), "ilev": ("hyai", "hybi")}
@@ -135,7 +135,7 @@ def _from_fields(catalogue: Catalogue, dim: str, column: Collection[str]) -> Coo
         if outer is None or inner is None or encloses(outer, inner):
             edges = field_in("Pa", catalogue, "Met_PEDGE", "ilev", column)
         elif encloses(outer[::-1], inner):
-            edges = field_in("Pa", catalogue, "Met_PEDGE", "ilev", column, reverse=True)
+            edges = flipped(field_in("Pa", catalogue, "Met_PEDGE", "ilev", column))
     if "Met_PMID" in known:
         return Coordinate(
             "pressure",

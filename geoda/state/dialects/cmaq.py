@@ -21,7 +21,7 @@ from geoda.state.dialects.base import (
     supply,
 )
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import HybridPressure, edge_pressures, fixed, layers_between
+from geoda.state.vertical.formulas import edge_pressures, fixed, hybrid_pressure, layers_between
 
 _MAP, _FLAG_DIMS = ("ROW", "COL"), ("VAR", "DATE-TIME")
 _LAYERS = re.compile(r"LAY(_\d)?")  # numbered where files with different layers were merged
@@ -100,8 +100,7 @@ class Cmaq(Dialect):
             found.append(layers_between(kind, fixed(bounds), None, f"{kind} from VGLVLS"))
         if vertical_type in _SIGMA_TYPES and "PRSFC" in known and "VGTOP" in header:
             lid, scale = float(header["VGTOP"]), scale_to(catalogue, "PRSFC", "Pa")
-            sigma = HybridPressure(tuple(lid * (1 - bounds)), tuple(scale * bounds))
-            edges = Formula((Term("PRSFC"),), sigma)
+            edges = hybrid_pressure(Term("PRSFC"), lid * (1 - bounds), scale * bounds)
         if "PRES" in known:
             pressure = field_in("Pa", catalogue, "PRES", dim, column)
             if heights and size > 1:

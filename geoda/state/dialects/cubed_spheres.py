@@ -14,7 +14,7 @@ from geoda.errors import InputError, note
 from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Variables, name_quantities, restate, supply, term_for
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import HybridPressure, Stacked, layers_between
+from geoda.state.vertical.formulas import Stacked, hybrid_pressure, layers_between
 from geoda.units import GRAVITY
 
 # MAPL repeats the long name as the standard name.
@@ -184,7 +184,7 @@ class Fv3(Dialect):
             summary = f"pressure by summing {thickness!r} from {a[0]:g} Pa"
         elif surface and b.size == a.size:
             order, scale = 1 if top_first else -1, scale_to(catalogue, surface, "Pa")
-            edges = Formula((Term(surface),), HybridPressure(tuple(a[::order]), tuple(scale * b[::order])))
+            edges = hybrid_pressure(Term(surface), a[::order], scale * b[::order])
             summary = f"pressure ak + bk {surface}"
         else:
             raise InputError("FV3's pressure needs delp or dpres, or else ps or pressfc; keep one of them")

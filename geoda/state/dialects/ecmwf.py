@@ -11,7 +11,7 @@ from geoda.errors import InputError, listing
 from geoda.state.catalogue import Catalogue, scale_to
 from geoda.state.dialects.base import Dialect, Variables, restate
 from geoda.state.model import Coordinate, Formula, Term
-from geoda.state.vertical.formulas import HybridPressure
+from geoda.state.vertical.formulas import hybrid_pressure
 
 _LOGARITHMS = ("lnsp", "LNSP", "lsp")
 _SURFACE = (*_LOGARITHMS, "sp", "SP", "aps")
@@ -53,10 +53,7 @@ class ModelLevels(Dialect):
         scale = 1.0 if logarithmic else scale_to(catalogue, surface.name, "Pa")
 
         def formula(offset: np.ndarray, slope: np.ndarray) -> Formula:
-            return Formula(
-                (surface,),
-                HybridPressure(tuple(offset.tolist()), tuple((scale * slope).tolist()), logarithmic),
-            )
+            return hybrid_pressure(surface, offset, scale * slope, logarithmic=logarithmic)
 
         # Level k lies between the half levels k - 1 and k, counted from the top.
         k = numbers.astype(int)

@@ -1,7 +1,6 @@
 """The arithmetic of vertical positions: from state variables to levels, and from one measure to another.
 
-A block is an array of (member, time, level, y, x). The steps of a `Formula` are frozen classes rather than
-closures, so that they pickle and two formulas with the same numbers are equal.
+A block is an array of (member, time, level, y, x).
 """
 
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geoda.state.model import Coordinate, Formula, VerticalKind
+from geoda.state.model import Coordinate, Formula, Term, VerticalKind
 
 LEVEL_AXIS = 2  # of a block
 
@@ -22,35 +21,37 @@ def profile(values: tuple[float, ...]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Fixed:
-    """The same levels in every column."""
+class Bound:
+    """A function of blocks with its first arguments given, as the `evaluate` of a `Formula`.
 
-    values: tuple[float, ...]
+    Unlike a partial it is equal to another with the same numbers, so that variables can share an axis.
+    """
 
-    def __call__(self) -> np.ndarray:
-        return profile(self.values)
+    function: Callable[..., np.ndarray]
+    arguments: tuple[object, ...]
 
-
-@dataclass(frozen=True)
-class Scaled:
-    """A field in other units, perhaps with its levels reversed."""
-
-    scale: float
-    reverse: bool = False
-
-    def __call__(self, field: np.ndarray) -> np.ndarray:
-        return self.scale * (np.flip(field, LEVEL_AXIS) if self.reverse else field)
+    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
+        return self.function(*self.arguments, *blocks)
 
 
-@dataclass(frozen=True)
-class Downward:
-    """Depths from a field of either sign: a column lies mostly below the surface."""
+def fixed(values: np.ndarray) -> Formula:
+    """The formula of levels that are the same in every column."""
+    return Formula((), Bound(profile, (tuple(values.ravel().tolist()),)))
 
-    scale: float
 
-    def __call__(self, field: np.ndarray) -> np.ndarray:
-        upward = np.nansum(field, axis=LEVEL_AXIS, keepdims=True) < 0
-        return np.where(upward, -self.scale, self.scale) * field
+def scaled(term: Term, scale: float) -> Formula:
+    """The formula of a state variable in other units."""
+    return Formula((term,), Bound(np.multiply, (scale,)))
+
+
+def downward(term: Term, scale: float) -> Formula:
+    """The formula of depths from a variable of either sign: a column lies mostly below the surface."""
+    return Formula((term,), Bound(_downward, (scale,)))
+
+
+def _downward(scale: float, field: np.ndarray) -> np.ndarray:
+    upward = np.nansum(field, axis=LEVEL_AXIS, keepdims=True) < 0
+    return np.where(upward, -scale, scale) * field
 
 
 @dataclass(frozen=True)
@@ -72,62 +73,32 @@ class Stacked:
         return self.start + edges if surface is None else np.maximum(self.surface_scale * surface - edges, 0)
 
 
-@dataclass(frozen=True)
-class HybridPressure:
-    """The pressures a + b ps in Pa, with an a and a b for each level, from a block of surface pressures."""
-
-    a: tuple[float, ...]
-    b: tuple[float, ...]
-    logarithmic: bool = False  # whether the surface pressure comes as its logarithm
-
-    def __call__(self, surface: np.ndarray) -> np.ndarray:
-        return profile(self.a) + profile(self.b) * (np.exp(surface) if self.logarithmic else surface)
+def hybrid_pressure(surface: Term, a: np.ndarray, b: np.ndarray, *, logarithmic: bool = False) -> Formula:
+    """The formula a + b ps, with an a in Pa and a b for each level. `surface` holds ps, or else ln ps."""
+    return Formula((surface,), Bound(_hybrid, (tuple(a.tolist()), tuple(b.tolist()), logarithmic)))
 
 
-@dataclass(frozen=True)
-class _EdgePressures:
-    pressure: Formula
-    heights: Formula
-
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        count = len(self.pressure.terms)
-        log_p, edges = np.log(self.pressure.evaluate(*blocks[:count])), self.heights.evaluate(*blocks[count:])
-        levels = 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
-        lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
-        share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
-        return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
-
-
-@dataclass(frozen=True)
-class _Midpoints:
-    edges: Callable[..., np.ndarray]
-
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        edges = self.edges(*blocks)
-        return 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
-
-
-@dataclass(frozen=True)
-class _Flipped:
-    levels: Callable[..., np.ndarray]
-
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        return np.flip(self.levels(*blocks), LEVEL_AXIS)
+def _hybrid(a: tuple[float, ...], b: tuple[float, ...], logarithmic: bool, surface: np.ndarray) -> np.ndarray:
+    return profile(a) + profile(b) * (np.exp(surface) if logarithmic else surface)
 
 
 def flipped(levels: Formula) -> Formula:
     """The formula of the same levels in the opposite order."""
-    return Formula(levels.terms, _Flipped(levels.evaluate))
+    return Formula(levels.terms, Bound(_flipped, (levels.evaluate,)))
 
 
-def fixed(values: np.ndarray) -> Formula:
-    """The formula of levels that are the same in every column."""
-    return Formula((), Fixed(tuple(values.ravel().tolist())))
+def _flipped(evaluate: Callable[..., np.ndarray], *blocks: np.ndarray) -> np.ndarray:
+    return np.flip(evaluate(*blocks), LEVEL_AXIS)
 
 
 def midpoints(edges: Formula) -> Formula:
     """The formula of the n levels that lie halfway between n + 1 edges."""
-    return Formula(edges.terms, _Midpoints(edges.evaluate))
+    return Formula(edges.terms, Bound(_midpoints, (edges.evaluate,)))
+
+
+def _midpoints(evaluate: Callable[..., np.ndarray], *blocks: np.ndarray) -> np.ndarray:
+    edges = evaluate(*blocks)
+    return 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
 
 
 def edge_pressures(pressure: Formula, heights: Formula) -> Formula:
@@ -135,7 +106,16 @@ def edge_pressures(pressure: Formula, heights: Formula) -> Formula:
 
     ln p is linear in height through the two nearest levels, also at the ground and the lid.
     """
-    return Formula(pressure.terms + heights.terms, _EdgePressures(pressure, heights))
+    return Formula(pressure.terms + heights.terms, Bound(_edge_pressures, (pressure, heights)))
+
+
+def _edge_pressures(pressure: Formula, heights: Formula, *blocks: np.ndarray) -> np.ndarray:
+    count = len(pressure.terms)
+    log_p, edges = np.log(pressure.evaluate(*blocks[:count])), heights.evaluate(*blocks[count:])
+    levels = 0.5 * (edges[:, :, :-1] + edges[:, :, 1:])
+    lower = np.clip(np.arange(edges.shape[2]) - 1, 0, levels.shape[2] - 2)
+    share = (edges - levels[:, :, lower]) / (levels[:, :, lower + 1] - levels[:, :, lower])
+    return np.exp(log_p[:, :, lower] * (1 - share) + log_p[:, :, lower + 1] * share)
 
 
 def layers_between(

@@ -1,14 +1,13 @@
 """Levels that follow from other quantities: layer thicknesses, and the altitude of the ground."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from geoda.errors import InputError, listing
 from geoda.state.catalogue import Catalogue, scale_to, units_of
 from geoda.state.model import Coordinate, Formula, Term, VerticalKind
-from geoda.state.vertical.formulas import LEVEL_AXIS, Stacked, is_monotonic, layers_between
+from geoda.state.vertical.formulas import LEVEL_AXIS, Bound, Stacked, is_monotonic, layers_between
 from geoda.state.vertical.staggering import Thickness
 from geoda.units import GRAVITY, convertible
 
@@ -16,17 +15,6 @@ _SURFACE_PRESSURE_NAMES = ("ps", "sp", "psfc", "surface_pressure")
 # In metres. MOM6 leaves a collapsed layer 1 mm by default, and its dynamics may add a little.
 _VANISHED = 0.01
 _METRES_OF_WATER = {"m": 1.0, "kg m-2": 1e3, "Pa": 1e4}  # roughly one, in each measure of thickness
-
-
-@dataclass(frozen=True)
-class Shifted:
-    """Levels plus a multiple of the last block."""
-
-    levels: Callable[..., np.ndarray]
-    factor: float
-
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        return self.levels(*blocks[:-1]) + self.factor * blocks[-1]
 
 
 def within_water(edges: np.ndarray, wet: np.ndarray) -> np.ndarray:
@@ -38,15 +26,9 @@ def within_water(edges: np.ndarray, wet: np.ndarray) -> np.ndarray:
     return np.where(begun & unfinished, edges, np.nan)
 
 
-@dataclass(frozen=True)
-class _WaterColumn:
+def _water_column(stacked: Stacked, thinnest: float, thickness: np.ndarray) -> np.ndarray:
     """Stacked edges, less those of the layers that have collapsed onto the surface or the floor."""
-
-    stacked: Stacked
-    thinnest: float
-
-    def __call__(self, thickness: np.ndarray) -> np.ndarray:
-        return within_water(self.stacked(thickness), np.abs(thickness) > self.thinnest)
+    return within_water(stacked(thickness), np.abs(thickness) > thinnest)
 
 
 def vanished_below(catalogue: Catalogue, name: str) -> float:
@@ -80,7 +62,8 @@ def from_thickness(
         edges, start = Formula(terms, stacked), "the surface"
         if _holds_sea_water(catalogue, dim):  # layers of soil may be thinner still
             thinnest = vanished_below(catalogue, name)
-            edges = Formula((Thickness(name, dim, thinnest=thinnest),), _WaterColumn(stacked, thinnest))
+            thickness = Thickness(name, dim, thinnest=thinnest)
+            edges = Formula((thickness,), Bound(_water_column, (stacked, thinnest)))
     elif measure == "m":
         kind, surface_first = "height", not top_first
         edges, start = Formula(terms, Stacked(scale, surface_first)), "the surface"
@@ -141,7 +124,12 @@ def over_ground(catalogue: Catalogue, known: Coordinate, ground: str) -> Coordin
     kind: VerticalKind = "altitude" if known.kind == "height" else "height"
 
     def shifted(formula: Formula) -> Formula:
-        return Formula((*formula.terms, Term(ground)), Shifted(formula.evaluate, factor))
+        return Formula((*formula.terms, Term(ground)), Bound(_shifted, (formula.evaluate, factor)))
 
     edges = known.edges and shifted(known.edges)
     return Coordinate(kind, shifted(known.levels), edges, known.surface_first, f"{kind} by {ground!r}")
+
+
+def _shifted(evaluate: Callable[..., np.ndarray], factor: float, *blocks: np.ndarray) -> np.ndarray:
+    """Levels plus a multiple of the last block."""
+    return evaluate(*blocks[:-1]) + factor * blocks[-1]

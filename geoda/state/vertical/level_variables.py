@@ -10,16 +10,16 @@ from geoda.errors import InputError, listing
 from geoda.state import conventions
 from geoda.state.catalogue import Catalogue, scale_to, units_of
 from geoda.state.conventions import SI_UNITS, is_sea_pressure
-from geoda.state.model import Coordinate, Formula, Term, VerticalKind
+from geoda.state.model import Coordinate, Term, VerticalKind
 from geoda.state.vertical.formulas import (
-    Downward,
-    Scaled,
+    downward,
     edge_order,
     encloses,
     fixed,
     flipped,
     is_monotonic,
     layers_between,
+    scaled,
 )
 from geoda.state.vertical.parametric import formula_terms
 from geoda.units import convertible
@@ -169,10 +169,8 @@ class LevelVariables:
         kind = self._in_medium(name, kind)
         positive, label = catalogue.text(name, "positive").lower(), kind.replace("_", " ")
         if catalogue.dims[name] != dims:
-            evaluate = Downward(scale) if kind == "depth" else Scaled(scale)
-            return Coordinate(
-                kind, Formula((Term(name, dim),), evaluate), None, None, f"{label} from {name!r}"
-            )
+            levels = (downward if kind == "depth" else scaled)(Term(name, dim), scale)
+            return Coordinate(kind, levels, None, None, f"{label} from {name!r}")
 
         stored = catalogue.values(name, dims).ravel()
         if not np.isfinite(stored).all() or not is_monotonic(stored):
