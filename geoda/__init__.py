@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from geoda.methods.observation_errors import ErrorCorrelation
     from geoda.methods.perturbation import perturb
     from geoda.observation_impact import Impact, impact
-    from geoda.observations.constructors import column_observations, point_observations, profile_observations
+    from geoda.observations.constructors import (
+        column_observations,
+        linear_observations,
+        point_observations,
+        profile_observations,
+    )
     from geoda.observations.status import Status
     from geoda.operators.observe import observe
     from geoda.report.page import write_report
@@ -41,6 +46,7 @@ _HOMES = {
     "assimilate": "analysis",
     "column_observations": "observations.constructors",
     "impact": "observation_impact",
+    "linear_observations": "observations.constructors",
     "observe": "operators.observe",
     "open_ensemble": "io.states.ensembles",
     "open_observations": "io.observations",
@@ -73,6 +79,7 @@ __all__ = [
     "diagnostics",
     "impact",
     "kalman",
+    "linear_observations",
     "models",
     "observe",
     "open_ensemble",

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoda.errors import InputError
 from geoda.methods.amounts import Deviations
@@ -27,6 +28,7 @@ from geoda.stages.settings import Settings
 from geoda.stages.tiled import TiledProblem
 from geoda.stages.updating import prepare, update
 
+Totals = Mapping[str, Mapping[str, xr.DataArray | float]]
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
@@ -42,7 +44,7 @@ def analyse(problem: Problem) -> Result:
     screened = screen(tiled, observed)  # 2. a status for every observation, and Y and d of those that pass
     prepared = prepare(tiled, screened)  # 3. what the method needs all observations for, if anything
     updated = update(tiled, screened, prepared)  # 4. the method's solver, domain by domain
-    analysed = observe_analysis(tiled, screened, prepared, updated)  # 5. H(x) again, for the feedback
+    analysed = observe_analysis(tiled, observed, screened, prepared, updated)  # 5. H(x) again
 
     return Result(Computation.of(problem, analysed))
 
@@ -70,6 +72,7 @@ def assimilate(
     background_error: Deviations | None = None,
     correlation: GaspariCohn | None = None,
     static_weight: float | None = None,
+    totals: Totals | None = None,
 ) -> Result:
     """Update an ensemble with observations.
 
@@ -89,7 +92,8 @@ def assimilate(
         (member, member) for which the analysis there is ``members @ T``.
     variables
         What to update. None: every floating-point field with members, except those that only define a
-        coordinate, such as a pressure field.
+        coordinate, such as a pressure field; and the parameters, which are variables without a position,
+        that a sensitivity or an operator's function reads.
     inflation
         A factor on the prior covariance of the updated variables, everywhere; or an `Inflation`.
     outlier
@@ -120,6 +124,9 @@ def assimilate(
         Add degrees of freedom for signal, information gain and spread reduction to the diagnostics.
     background_error, correlation, static_weight
         A static covariance as in `optimal_interpolation`, and its share in a hybrid (default 0.5).
+    totals
+        By name, the weights of each variable in a sum, such as ``{"UK": {"flux": area * in_uk}}``.
+        `Result.totals` has those sums before and after, with their uncertainty.
     """
     settings = Settings(
         method=checked_method(method),
@@ -141,6 +148,7 @@ def assimilate(
         background_error=background_error,
         correlation=correlation,
         static_weight=static_weight,
+        totals=totals,
     )
     return analyse(Problem.pose(prior, observations, settings))
 
@@ -166,6 +174,8 @@ def optimal_interpolation(
     error_correlation: ErrorCorrelation | Mapping[str, ErrorCorrelation] | None = None,
     bounds: Bounds | None = None,
     log_space: str | Iterable[str] | None = None,
+    covariance: Mapping[str, ArrayLike] | None = None,
+    totals: Totals | None = None,
 ) -> Result:
     """Update a single state, given how wrong it may be. The summary has both terms of the 3D-Var cost.
 
@@ -179,7 +189,7 @@ def optimal_interpolation(
         The standard deviation of the observed variable: a number, one with a unit such as "20 ppb",
         a field, or those by variable. With `log_space` it is a share of the value, such as "1%".
     correlation
-        The distances at which the correlation of that error reaches zero.
+        The distances at which the correlation of that error reaches zero. Parameters need none.
     analysis_error
         Also give the standard deviation of the analysis, as the diagnostic ``<variable>_analysis_spread``.
     maps
@@ -188,7 +198,10 @@ def optimal_interpolation(
         A fixed ensemble whose covariance, tapered and multiplied, serves as the background's (EnOI).
     static_weight
         With both covariances, the share of the static one. Default: 0.5.
-    variables, outlier, window, huber, operators, error_factor, error_correlation, bounds, log_space
+    covariance
+        By parameter, the covariance matrix of its elements, in place of a `background_error` under which
+        they are independent.
+    variables, outlier, window, huber, operators, error_factor, error_correlation, bounds, log_space, totals
         As for `assimilate`.
     """
     if ensemble is None and (localization is not None or inflation is not None):
@@ -217,5 +230,7 @@ def optimal_interpolation(
         error_correlation=error_correlation,
         bounds=bounds,
         log_space=log_space,
+        covariance=covariance,
+        totals=totals,
     )
     return analyse(Problem.pose(background, observations, settings))

@@ -11,7 +11,7 @@ from geoda.diagnostics.verifying import Aligned
 from geoda.errors import InputError, listing, warn
 from geoda.methods.amounts import Amounts, by_variable
 from geoda.methods.inflation import Inflation
-from geoda.methods.local import LocalFilter, OwnFilter
+from geoda.methods.local import LocalFilter
 from geoda.observations.status import Status
 from geoda.result import Result, computation_of
 from geoda.stages.attribution import attributed
@@ -67,7 +67,7 @@ def impact(
         )
     problem, verifying = _posed(result), mask_default_fill(as_dataset(verifying))
     scales, result = _scales(weights, _verified(problem, verifying), problem.prior), result.persist()
-    is_kalman = isinstance(problem.method, LocalFilter) and not isinstance(problem.method, OwnFilter)
+    is_kalman = isinstance(problem.method, LocalFilter) and problem.method.has_kalman_mean
     exact = forecast is None and is_kalman and not problem.settings.log_space
     weighted, errors = {}, np.zeros(2)
     for field in (field for field in problem.updated if field.name in scales):
@@ -102,7 +102,7 @@ def _posed(result: Result) -> Problem:
         )
     sets = [each.assign_attrs(name=name) for name, each in given.observations.items()]
     return Problem.pose(
-        given.prior, sets, replace(given.request, error_factor=1.0)
+        given.prior, sets, replace(given.request, error_factor=1.0, totals=None)
     )  # The sets have the products.
 
 
@@ -129,7 +129,7 @@ def _scales(given: Amounts | None, fields: list[Field], prior: xr.Dataset) -> di
 
 def _of_the_analysis(problem: Problem, result: Result) -> Problem:
     """The same observations and innovations, but with the analysis's anomalies: K = X_a Y_aᵀ R⁻¹."""
-    sets = []
+    sets, given = [], {each.name: each.dataset for each in problem.observations}
     for name, table in result.feedback.items():
         if "simulated" in table.variables:
             raise InputError(
@@ -143,7 +143,8 @@ def _of_the_analysis(problem: Problem, result: Result) -> Problem:
             error = error.copy(data=(error / np.sqrt(table["huber_weight"])).values)
         use = ("obs", table["status"].values == Status.ASSIMILATED)
         sets.append(
-            table.drop_vars("use", errors="ignore")
+            given[name]
+            .drop_vars("use", errors="ignore")
             .assign(value=value, error=error, use=use)
             .assign_attrs(name=name)
         )

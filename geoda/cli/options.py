@@ -137,12 +137,13 @@ def _correlation(title: str, within: str, help: str) -> Group:
 
 # The keywords of `assimilate` and `optimal_interpolation`, and of the objects that they take.
 
+ENSEMBLE_METHODS = "letkf (default), denkf, lenkf, enkf, or your own as file.py:name"
 FILTER = Group(
     "The filter",
     {
         "method": Flag(
             "NAME",
-            "letkf (default), denkf, lenkf, enkf, or your own as file.py:name; or optimal_interpolation.",
+            f"{ENSEMBLE_METHODS}; or optimal_interpolation.",
             parsing.method,
         ),
         "variables": Flag("NAME[,...]", "What to update. Default: all fields.", parsing.names, repeats=True),

@@ -10,7 +10,18 @@ import typer
 import geoda
 from geoda.cli import parsing
 from geoda.cli.inputs import open_prior, open_set, prepare_set, set_requests
-from geoda.cli.options import CLUSTER, FILTER, PREPARATION, PRIOR, SETS, TABLES, Flag, Group, Parser
+from geoda.cli.options import (
+    CLUSTER,
+    ENSEMBLE_METHODS,
+    FILTER,
+    PREPARATION,
+    PRIOR,
+    SETS,
+    TABLES,
+    Flag,
+    Group,
+    Parser,
+)
 from geoda.cli.terminal import progress
 from geoda.cli.wording import in_flags, wording
 from geoda.io.paths import expand_paths
@@ -49,9 +60,7 @@ _FIXED = Group(
     "Settings that are not tuned",
     {
         "vertical": Flag("DISTANCE", "A vertical taper, such as 1.5lnp, 300hPa, 200m or 6levels."),
-        "method": FILTER.flags["method"]._replace(
-            help="letkf (default), denkf, lenkf, enkf, or your own as file.py:name."
-        ),
+        "method": FILTER.flags["method"]._replace(help=f"{ENSEMBLE_METHODS}."),
         "variables": FILTER.flags["variables"]._replace(
             help="What the analysis will update. Default: all fields."
         ),

@@ -1,6 +1,6 @@
 """The labelled diagnostics and feedback of an analysis."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from geoda.errors import InputError
 from geoda.methods.transforms import Direction
+from geoda.observations.linear import without_sensitivities
 from geoda.observations.status import flag_attributes, is_feedback
 from geoda.stages.tile_update import Part
 from geoda.state.layout import Layout
@@ -182,7 +183,23 @@ def _block_moments(block: np.ndarray, dtype: np.dtype, turn: float | None) -> tu
     return np.asarray(mean, dtype), np.asarray(spread, dtype)
 
 
+def totals_table(names: Sequence[str], columns: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The totals, whose units are those of their weights times those of their variables."""
+    meanings = _LONG_NAMES | {
+        "degrees_of_freedom": "degrees of freedom for signal: the share of the variance removed"
+    }
+    variables = {
+        kind: ("total", values, {"long_name": meanings[kind].replace("ensemble mean", "mean")})
+        for kind, values in columns.items()
+    }
+    return xr.Dataset(
+        variables, {"total": ("total", np.array(names, str), {"long_name": "name of the total"})}
+    )
+
+
 def feedback_table(observations: xr.Dataset, columns: Mapping[str, Any]) -> xr.Dataset:
+    """A set with these columns added. Any sensitivities stay behind, for their size."""
+    observations = without_sensitivities(observations)
     units = _units(observations.variables["value"].attrs)
     added = {
         name: ("obs", columns[name], {"long_name": f"{_LONG_NAMES[name]}, at the observation"} | units)

@@ -8,7 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import product
+from itertools import accumulate, product
+from math import prod
 from operator import getitem
 from threading import Lock
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
@@ -28,6 +30,7 @@ from geoda.engine.tiles import Tiling, fits_one_tile
 from geoda.errors import GeodaError
 
 _FAN_IN = 16  # the most results that one task of a reduction takes
+_ROW_BLOCK_VALUES = 2**23
 _BLAS_TURN = Lock()
 
 
@@ -58,6 +61,18 @@ class Runner(ABC):
     def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """The result of a step that is a single call."""
         return self.map(name, function, [arguments])[0]
+
+    def map_rows(self, name: str, function: Callable[[int, Any], Any], array: Any) -> list[Any]:
+        """`function(first row, rows)` for blocks of an array's rows.
+
+        A lazy array is never in memory whole.
+        """
+        if isinstance(array, da.Array):
+            starts, blocks = _in_row_blocks(array)
+            return list(dask.compute(*map(dask.delayed(function), starts, blocks.to_delayed().ravel())))
+        step = len(array) if hasattr(array, "todense") else _ROW_BLOCK_VALUES // max(prod(array.shape[1:]), 1)
+        starts = list(range(0, len(array), max(step, 1)))
+        return self.share(name, [function(start, array[start : start + max(step, 1)]) for start in starts])
 
     def pick(self, name: str, results: Sequence[Any], index: int) -> list[Any]:
         """One item of each result, so that a later step need not hold the others."""
@@ -189,6 +204,14 @@ class GraphRunner(Runner):
         self._add_source(dict(lazy.dask.cull({(lazy.name,)})), set())
         return TaskRef((lazy.name,))
 
+    def map_rows(self, name: str, function: Callable[[int, Any], Any], array: Any) -> list[Any]:
+        if not isinstance(array, da.Array):
+            return super().map_rows(name, function, array)
+        starts, blocks = _in_row_blocks(array)
+        keys = list(flatten(blocks.__dask_keys__()))
+        self._add_source(dict(blocks.dask.cull(set(keys))), set())
+        return self.map(name, function, list(zip(starts, map(TaskRef, keys), strict=True)))
+
     def collected(self, name: str, results: Sequence[Any]) -> da.Array:
         calls = [(each,) for each in results]
         return self.array(name, _boxed, calls, [(1,) * len(calls)], np.dtype(object))
@@ -304,6 +327,14 @@ def _fill(
     sizes: dict[Hashable, int] = dict(tile)
     targets = [np.empty(list(map(sizes.get, dims, shape)), dtype) for dims, shape, dtype in outputs]
     return *targets, function(targets, *arguments)
+
+
+def _in_row_blocks(array: da.Array) -> tuple[list[int], da.Array]:
+    """The array in chunks of whole rows, and the first row of each."""
+    if any(len(sizes) > 1 for sizes in array.chunks[1:]):
+        rows = max(_ROW_BLOCK_VALUES // max(prod(array.shape[1:]), 1), 1)
+        array = array.rechunk((min(rows, max(array.chunks[0])), *array.shape[1:]))
+    return list(accumulate(array.chunks[0][:-1], initial=0)), array
 
 
 def _boxed(value: Any) -> np.ndarray:

@@ -311,6 +311,17 @@ def regions_near(tiles: np.ndarray, regions: np.ndarray, cutoff_km: float) -> li
     ]
 
 
+def rows_near(box: np.ndarray, table: ObservationTable, cutoff_km: float) -> np.ndarray:
+    """Which observations may be within the cutoff of the box, by their place or by any of their anchors."""
+    points = unit_vectors(table.latitude, table.longitude)
+    near = within_reach(box, points, points, cutoff_km)
+    if table.anchors.size:
+        row, latitude, longitude, _ = table.anchor_list()
+        points, near[row] = unit_vectors(latitude, longitude), False
+        near[row[within_reach(box, points, points, cutoff_km) | np.isnan(latitude)]] = True
+    return near
+
+
 def table_near(
     box: np.ndarray, regions: Sequence[ObservationTable], cutoff_km: float, members: int
 ) -> ObservationTable:
@@ -319,7 +330,6 @@ def table_near(
         return regions[0]
     near = []
     for table in regions:
-        points = unit_vectors(table.latitude, table.longitude)
-        close = within_reach(box, points, points, cutoff_km)
+        close = rows_near(box, table, cutoff_km)
         near.append(table if close.all() else table.take(close))
     return ObservationTable.concatenate(near, members)

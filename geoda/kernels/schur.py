@@ -74,7 +74,7 @@ def _fill_rows(
         for k in range(look_around(scope, points[i])):
             other = scope.found[k]
             weight = scope.horizontal[k] * time_taper(scope, other, scope.time[own])
-            weight *= _between_profiles(scope, min(own, other), max(own, other))
+            weight *= between_profiles(scope, min(own, other), max(own, other))
             if weight > 0 and len(entries):
                 entries[filled], numbers[filled] = (
                     weight * dot(factor[own], factor[other], width),
@@ -85,7 +85,7 @@ def _fill_rows(
 
 
 @inner_kernel
-def _between_profiles(scope: Scope, first: int, second: int) -> float:
+def between_profiles(scope: Scope, first: int, second: int) -> float:
     """wᵢᵀ C wⱼ"""
     if not has_height(scope, first):
         return 1.0
@@ -118,8 +118,9 @@ def gain_solver(
 ) -> Solver:
     """Adds B Hᵀ times the table's weights: their first column to the mean, and any others to the anomalies.
 
-    `also` runs after the prior's anomalies have been read. With S⁻¹ as `inverse`, `explained` (column, value)
-    receives the variance that the observations remove.
+    `also` runs after the prior's anomalies have been read. `explained` (column, value) receives the variance
+    that the observations remove. That takes S⁻¹ as `inverse`; or else the other columns must be a root of
+    S⁻¹.
     """
     spreaders, weights, counts = [], table.weights, domain.counts
     for term in terms:
@@ -145,12 +146,16 @@ def gain_solver(
             for first in parts:
                 for second in parts:
                     _add_explained(explained[columns], inverse, points, *first, *second)
+        elif explained is not None:
+            explained[columns] = np.square(increments[:, 1:]).sum(axis=1).reshape(len(points), -1)
+            increments[:, 1:] = 0.0
         if also is not None:
             also(batch, columns)
         counts[columns] = np.maximum(counts[columns], near)
         moved = np.flatnonzero(increments.any(axis=1) & np.isfinite(batch.moments[0, :rows]))
         batch.shifts[moved] += increments[moved, 0]
-        batch.x[moved, : weights.shape[1] - 1] += increments[moved, 1 : weights.shape[1]]
+        if explained is None:
+            batch.x[moved, : weights.shape[1] - 1] += increments[moved, 1 : weights.shape[1]]
         batch.changed[moved] = True
 
     return solver

@@ -25,13 +25,63 @@ from geoda.kernels.taper import taper
 COLUMN, FOUND, _START, _STOP = range(4)  # in a scope's cursor
 
 
+class Anchors(NamedTuple):
+    """The places that stand for footprints, each with the rows that it counts for."""
+
+    starts: np.ndarray
+    """Of each set's places among a scope's `keys` and `vectors`, where they follow its rows."""
+    entries: np.ndarray
+    """Of each place's run in `rows` and `weights`."""
+    rows: np.ndarray
+    weights: np.ndarray
+    everywhere: np.ndarray
+    """For each row, the part of its taper that no distance reduces."""
+
+    @staticmethod
+    def of(
+        table: ObservationTable, order: np.ndarray, source: np.ndarray, km: np.ndarray
+    ) -> tuple["Anchors", np.ndarray, np.ndarray]:
+        """The anchors of the table's rows in this order, with their search keys and unit vectors."""
+        everywhere, starts, keys, places = (
+            np.zeros(len(table)),
+            [len(table)],
+            [np.empty(0)],
+            [np.empty(0, complex)],
+        )
+        lengths, rows, weights = [np.zeros(1, np.intp)], [np.empty(0, np.intp)], [np.empty(0)]
+        row, latitude, longitude, weight = table.anchor_list()
+        everywhere[row[np.isnan(latitude)]] = 1.0
+        for number, radius in enumerate(km):
+            own = np.flatnonzero((source[row] == number) & ~np.isnan(latitude))
+            if len(own):
+                place, key = (
+                    latitude[own] + 1j * longitude[own],
+                    band_keys(latitude[own], longitude[own], radius),
+                )
+                by_place = np.lexsort((latitude[own], key))
+                own, place, key = own[by_place], place[by_place], key[by_place]
+                first = np.flatnonzero(np.append(True, place[1:] != place[:-1]))
+                keys, places, lengths = (
+                    [*keys, key[first]],
+                    [*places, place[first]],
+                    [*lengths, np.diff(first, append=len(own))],
+                )
+                rows, weights = [*rows, np.argsort(order)[row[own]]], [*weights, weight[own]]
+            starts.append(len(table) + sum(map(len, keys)))
+        entries, joined = np.cumsum(np.concatenate(lengths)), np.concatenate(places)
+        anchors = Anchors(
+            np.array(starts), entries, np.concatenate(rows), np.concatenate(weights), everywhere[order]
+        )
+        return anchors, np.concatenate(keys), unit_vectors(joined.real, joined.imag)
+
+
 class Scope(NamedTuple):
     """Positions sorted by set and then for the search, with scratch space for one column."""
 
     starts: np.ndarray
     """Of each set's rows, and their end."""
     reach: np.ndarray
-    """Per set: the cutoff in km, and the height of the bands."""
+    """Per set: the cutoff in km, the height of the bands, and one if it has anchors."""
     keys: np.ndarray
     vectors: np.ndarray
     time: np.ndarray
@@ -48,6 +98,7 @@ class Scope(NamedTuple):
     """The loop's column (-1 between loops), its rows found, and the range of its present values."""
     place: np.ndarray
     """The time and the height of `rows`."""
+    anchors: Anchors
 
     @staticmethod
     def of(
@@ -62,13 +113,16 @@ class Scope(NamedTuple):
             own = table if len(rows) == len(table) else table.take(rows)
             keys[rows] = band_keys(own.latitude, own.longitude, radius)
             orders.append(rows[own.order_by(keys[rows])])
-        order, room = np.concatenate(orders), padded(len(table))
+        order = np.concatenate(orders)
+        anchors, anchor_keys, anchor_vectors = Anchors.of(table, order, source, km)
+        is_anchored = np.bincount(source, table.anchors[:, 2:3].sum(axis=1), len(km)) > 0
+        room = padded(len(table) + len(anchor_keys))
         heights, weights = map(np.ascontiguousarray, table.layers())
         scope = Scope(
             np.cumsum([0, *map(len, orders)]),
-            np.column_stack([km, list(map(band_height, km))]),
-            keys[order],
-            unit_vectors(table.latitude[order], table.longitude[order]),
+            np.column_stack([km, list(map(band_height, km)), is_anchored]),
+            np.append(keys[order], anchor_keys),
+            np.concatenate([unit_vectors(table.latitude[order], table.longitude[order]), anchor_vectors]),
             table.time[order],
             heights[order],
             weights[order],
@@ -80,6 +134,7 @@ class Scope(NamedTuple):
             np.empty(values, np.intp),
             np.array([-1, 0, 0, 0], np.intp),
             np.empty(2),
+            anchors,
         )
         return scope, order
 
@@ -94,6 +149,9 @@ def look_around(scope: Scope, point: np.ndarray) -> int:
     """Find the rows in reach of a column, in rising order, and their horizontal tapers."""
     count = np.intp(0)
     for number in range(len(scope.reach)):
+        if scope.reach[number, 2]:
+            count += _add_footprints(scope, point, number, count)
+            continue
         start, stop, radius = scope.starts[number], scope.starts[number + 1], scope.reach[number, 0]
         index = BandIndex(scope.keys[start:stop], scope.vectors[start:stop], radius, scope.reach[number, 1])
         added = find_neighbours(index, point, scope.found[count:], scope.horizontal[count:])
@@ -102,6 +160,32 @@ def look_around(scope: Scope, point: np.ndarray) -> int:
             scope.horizontal[i] = taper(scope.horizontal[i] / radius)
         count += added
     return int(count)
+
+
+@inner_kernel
+def _add_footprints(scope: Scope, point: np.ndarray, number: int, count: int) -> int:
+    """Add to the `count` rows found those of a set that has anchors in reach; returns how many."""
+    anchors, radius, sums = scope.anchors, scope.reach[number, 0], scope.tapers
+    first, last, start, stop = (
+        anchors.starts[number],
+        anchors.starts[number + 1],
+        scope.starts[number],
+        scope.starts[number + 1],
+    )
+    for row in range(start, stop):
+        sums[row] = anchors.everywhere[row]
+    index = BandIndex(scope.keys[first:last], scope.vectors[first:last], radius, scope.reach[number, 1])
+    for i in range(
+        count, count + find_neighbours(index, point, scope.found[count:], scope.horizontal[count:])
+    ):
+        place, weight = scope.found[i] + first - anchors.starts[0], taper(scope.horizontal[i] / radius)
+        for entry in range(anchors.entries[place], anchors.entries[place + 1]):
+            sums[np.uintp(anchors.rows[entry])] += weight * anchors.weights[entry]
+    added = np.intp(0)
+    for row in range(start, stop):
+        scope.found[count + added], scope.horizontal[count + added] = row, min(sums[row], 1.0)
+        added += sums[row] > 0
+    return int(added)
 
 
 @inner_kernel

@@ -66,6 +66,12 @@ class ObservationTable:
     """(p, variable): H σ, the response to one static standard deviation, divided by the error."""
     perturbations: np.ndarray = field(default_factory=partial(_no_rows, 0))
     """(p, N): E, the centred noise of a stochastic filter, divided by the error."""
+    anchors: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, 3 A): for a footprint, the latitude, longitude and weight of A places that stand for it.
+
+    Its horizontal taper is then min(1, Σ weight GC(distance)) over those. A latitude of NaN reaches
+    everywhere.
+    """
 
     group: np.ndarray = field(default_factory=partial(_no_rows, dtype=np.int64))
     """Errors are correlated within a group of one set. Zero stands for an independent error."""
@@ -106,6 +112,12 @@ class ObservationTable:
     def take(self, index: np.ndarray | slice) -> "ObservationTable":
         """The rows picked by indices, a mask or a slice."""
         return ObservationTable(*(values[index] for values in vars(self).values()))
+
+    def anchor_list(self) -> tuple[np.ndarray, ...]:
+        """The row, latitude, longitude and weight of each anchor that has a weight, row after row."""
+        anchors = self.anchors.reshape(len(self), self.anchors.shape[1] // 3, 3)
+        row, slot = np.nonzero(anchors[:, :, 2])
+        return row, *anchors[row, slot].T
 
     def from_sources(self, sources: Sequence[int]) -> "ObservationTable":
         """The rows of these sets."""
@@ -174,7 +186,7 @@ class ObservationTable:
         # Layer by layer, so that padding cannot change an order.
         layers = np.stack(self.layers(), axis=-1).reshape(len(self), -1)
         errors = self.group, self.layer, self.moment, self.perturbations, self.source, self.mean, self.error
-        rest = self.matrix_row, self.static, self.correlation, layers
+        rest = self.matrix_row, self.static, self.correlation, layers, self.anchors
         return np.column_stack([self.latitude, self.longitude, self.time, self.anomalies, *errors, *rest])
 
 

@@ -7,20 +7,24 @@ a little above and below, whose difference is H's response to one standard devia
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geoda import directions
+from geoda.engine.runners import one_blas_thread
 from geoda.errors import InputError, listing
 from geoda.methods.amounts import Deviations, deviations, on_grid_of
-from geoda.operators.placement import PlacedSet
+from geoda.methods.footprints import Parameters
 from geoda.state.annotations import as_dataset
-from geoda.state.blocks import OWN_MEMBERS
+from geoda.state.blocks import OWN_MEMBERS, value_dims
 from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import describe
 from geoda.state.model import Field
 from geoda.state.moments import across_members, member_mean
+from geoda.state.parameters import is_parameter
 
 _STEP = 2.0**-5  # In standard deviations: short for a nonlinear H, yet far above the rounding.
 
@@ -31,6 +35,7 @@ class Background:
 
     errors: dict[str, xr.Variable]  # standard deviations, by variable in sorted order
     anomalies: dict[str, xr.Variable]
+    parameters: Parameters  # those among `errors`
     static_probe: xr.Dataset | None
     ensemble_probe: xr.Dataset | None
 
@@ -39,37 +44,35 @@ class Background:
         cls,
         prior: xr.Dataset,
         member_dim: str | None,
-        sets: Sequence[PlacedSet],
+        read: Sequence[Field],
         updated: Sequence[Field],
         *,
         background_error: Deviations | None,
+        covariance: Mapping[str, Any],
         ensemble: xr.Dataset | xr.DataArray | None,
         static_weight: float,
         log_space: Collection[str],
     ) -> "Background":
-        """The keywords are those of `optimal_interpolation`."""
-        observed = {part.field.name: part.field for placed in sets for part in (placed, *placed.further)}
-        errors, anomalies, turns = {}, {}, {name: field.turn for name, field in observed.items()}
+        """`read` are the fields that H reads. The keywords are those of `optimal_interpolation`."""
+        observed = {field.name: field for field in read}
+        errors, anomalies, roots, turns = {}, {}, {}, {name: field.turn for name, field in observed.items()}
         if static_weight > 0:
-            for placed in sets:
-                if "simulated" in placed.observations.dataset.variables:
-                    raise InputError(
-                        f"A static covariance needs H itself, but {placed.observations.name!r} "
-                        "comes with its H(x). Drop `simulated`, or leave background_error= out."
-                    )
-            given, candidates = background_error, dict(observed)
+            given = background_error
+            candidates = {name: field for name, field in observed.items() if name not in covariance}
             if isinstance(given, Mapping) and not given:
                 raise InputError("background_error= is empty. Give a standard deviation for each variable.")
             if isinstance(given, Mapping):  # It may name more than these observations happen to need.
                 candidates |= {field.name: field for field in updated}
-            errors = deviations(
-                "background_error",
-                given,
-                list(candidates.values()),
-                prior,
-                role="observed or updated",
-                relative=log_space,
-            )
+            if given is not None:
+                role = "observed or updated"
+                errors = deviations(
+                    "background_error", given, list(candidates.values()), prior, role=role, relative=log_space
+                )
+            known = observed | {field.name: field for field in updated}
+            for name, matrix in covariance.items():
+                if name in errors:
+                    raise InputError(f"{name!r} has both a background_error= and a covariance=. Keep one.")
+                errors[name], roots[name] = _deviations_and_root(name, matrix, known.get(name), prior)
             errors = {name: errors[name] for name in sorted(errors)}
         if ensemble is not None and static_weight < 1:
             if log_space:
@@ -84,9 +87,11 @@ class Background:
                     f"ensemble= has members of none of {listing(each.name for each in updated)}. "
                     "Give its variables the background's names."
                 )
+        unplaced = {field.name for field in (*read, *updated) if is_parameter(field)}
         return cls(
             errors,
             anomalies,
+            Parameters({name: n for n, name in enumerate(errors) if name in unplaced}, roots),
             _static_probe(prior, member_dim, errors, log_space, turns) if errors else None,
             _ensemble_probe(prior, anomalies) if anomalies else None,
         )
@@ -106,6 +111,49 @@ class Background:
         return uncertain
 
 
+def _deviations_and_root(
+    name: str, given: Any, field: Field | None, state: xr.Dataset
+) -> tuple[xr.Variable, np.ndarray]:
+    """A parameter's standard deviations, and a root of its correlations, from its covariance matrix."""
+    if field is None or not is_parameter(field):
+        raise InputError(
+            f"covariance= names {name!r}, which is no parameter of the state. A field takes "
+            "background_error= and correlation=."
+        )
+    own = [dim for dim in state.variables[name].dims if dim != field.member_dim]
+    sizes, dims = state.variables[name].sizes, value_dims(field, state)
+    count, matrix = prod(sizes[dim] for dim in own), np.asarray(given)
+    if matrix.shape != (count, count) or matrix.dtype.kind not in "fiu" or not np.isfinite(matrix).all():
+        raise InputError(
+            f"covariance= of {name!r} must be a finite matrix of shape {(count, count)}, a row for each of "
+            f"its elements in their stored order; found {matrix.dtype} of shape {matrix.shape}."
+        )
+    if isinstance(given, xr.DataArray) and len(own) == 1 and own[0] in state.indexes:
+        for dim in given.indexes:
+            if not given.indexes[dim].equals(state.indexes[own[0]]):
+                raise InputError(
+                    f"covariance= of {name!r} has other labels along {dim!r} than the state. Select them in "
+                    "its order."
+                )
+    deviations = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    order = (
+        xr.Variable(own, np.arange(count).reshape([sizes[dim] for dim in own]))
+        .transpose(*dims)
+        .values.ravel()
+    )
+    scale = np.where(deviations > 0, deviations, 1.0)
+    correlation = (matrix / scale / scale[:, None])[np.ix_(order, order)]
+    with one_blas_thread():
+        eigenvalues, vectors = np.linalg.eigh(correlation)
+    if not np.allclose(correlation, correlation.T, atol=1e-6) or eigenvalues[0] < -1e-6 * count:
+        raise InputError(
+            f"covariance= of {name!r} must be symmetric, with no negative eigenvalue. Check how it was built."
+        )
+    return xr.Variable(own, deviations.reshape([sizes[dim] for dim in own])), vectors * np.sqrt(
+        np.maximum(eigenvalues, 0.0)
+    )
+
+
 def _static_probe(
     state: xr.Dataset,
     member_dim: str | None,
@@ -119,7 +167,9 @@ def _static_probe(
                 partial(_mean, turn=turns.get(str(name))), variable, member_dim, reduces=True
             )
             for name, variable in state.variables.items()
-            if member_dim in variable.dims and variable.ndim > 1 and variable.dtype.kind in "fiu"
+            if member_dim in variable.dims
+            and (variable.ndim > 1 or name in turns or name in errors)
+            and variable.dtype.kind in "fiu"
         }
         state = state.drop_dims(member_dim).assign(means)
     steps = np.kron(np.eye(len(errors)), [_STEP, -_STEP])

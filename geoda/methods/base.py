@@ -5,7 +5,8 @@ each domain with the observations near it. A method holds only numbers, so that 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from geoda.engine.limits import Memory
 from geoda.kernels.correlated import ErrorModel
 from geoda.kernels.domain import Domain, Solver
 from geoda.kernels.table import Cutoffs, ObservationTable
+from geoda.methods.footprints import Footprint
 
 
 class Solution(NamedTuple):
@@ -23,6 +25,8 @@ class Solution(NamedTuple):
     """The rows that it was given, in their order, perhaps with more columns filled in."""
     shared: Any = None
     """Anything else that every domain needs. Only the method itself reads it."""
+    totals: np.ndarray | None = None
+    """(total, 2): the variance of each before and after, if their footprints were given."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Method(ABC):
     error_models: tuple[ErrorModel, ...]
     correlated: bool = False
     """Whether any errors are still correlated when they reach the solver."""
+    linear_sources: tuple[int, ...] = field(default=(), kw_only=True)
+    """The sets whose observations are sums over the state, and have no one place."""
 
     localizes_covariance: ClassVar[bool] = False
     """Whether the taper multiplies B, as in equation 10, and not R⁻¹, as in equation 5."""
@@ -60,9 +66,19 @@ class Method(ABC):
     def require_room(self, places: list[np.ndarray], memory: Memory) -> None:  # noqa: B027
         """Refuse too many observations. `places` has each set's latitude and longitude (p, 2)."""
 
-    def prepare(self, table: ObservationTable) -> Solution:
-        """Do the work that takes all the observations at once."""
+    def prepare(self, table: ObservationTable, footprints: Sequence[Footprint] = ()) -> Solution:
+        """Do the work that takes all the observations at once.
+
+        Only one that localizes B gets `footprints`.
+        """
         return Solution(table)
+
+    @abstractmethod
+    def for_parameters(self, *, in_covariance: bool) -> "Method":
+        """The method that updates a parameter, which every observation reaches.
+
+        A parameter is `in_covariance` if it has a static error, or if a sensitivity says how H depends on it.
+        """
 
     @abstractmethod
     def solver(self, domain: Domain, table: ObservationTable, shared: Any) -> Solver:

@@ -9,6 +9,7 @@ from geoda.kernels.table import EVERYWHERE, Cutoffs
 from geoda.methods.base import Method
 from geoda.methods.denkf import Denkf
 from geoda.methods.enkf import Enkf
+from geoda.methods.footprints import Parameters
 from geoda.methods.hybrid import Hybrid
 from geoda.methods.lenkf import Lenkf
 from geoda.methods.letkf import Letkf
@@ -49,16 +50,18 @@ def ensemble_method(
     correlated: bool,
     static_weight: float,
     correlation: Cutoffs,
+    linear_sources: tuple[int, ...],
+    parameters: Parameters,
 ) -> Method:
     """The method for an ensemble. The keywords are the fields of `Method` and `ObservationSpace`."""
-    common = localization, error_models, correlated
+    common, static = (localization, error_models, correlated), (static_weight, correlation, parameters)
     if name == "enkf" and (static_weight or set(localization) != {EVERYWHERE}):
-        return Enkf(*common, static_weight, correlation)
+        return Enkf(*common, *static, linear_sources=linear_sources)
     # Without a taper the two forms of the EnKF are one, and the ensemble's space is the smaller.
     kind = (
-        partial(OwnFilter, function=name)
+        partial(OwnFilter, transform=name)
         if callable(name)
         else LOCAL_FILTERS["lenkf" if name == "enkf" else name]
     )
-    local = kind(*common)
-    return Hybrid(*common, static_weight, correlation, filter=local) if static_weight else local
+    local = kind(*common, linear_sources=linear_sources)
+    return Hybrid(*common, *static, linear_sources=linear_sources, filter=local) if static_weight else local

@@ -32,7 +32,6 @@ def denkf(simulated: np.ndarray, value: np.ndarray, error: np.ndarray, weight: n
 class Denkf(LocalFilter):
     """`denkf` as a method, with the kernel that accelerates it."""
 
+    transform = staticmethod(denkf)
     kernel = DETERMINISTIC
-
-    def transform(self, *local_problem: np.ndarray) -> np.ndarray:
-        return denkf(*local_problem)
+    has_kalman_mean = True

@@ -16,6 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoda.kernels.table import ObservationTable
+from geoda.methods.base import Method
+from geoda.methods.lenkf import Lenkf
 from geoda.methods.observation_space import ObservationSpace
 
 
@@ -47,6 +49,13 @@ class Enkf(ObservationSpace):
     @property
     def perturbs(self) -> bool:
         return True
+
+    def for_parameters(self, *, in_covariance: bool) -> Method:
+        # Beside a tapered S, an untapered B Hᵀ would count the same information many times over.
+        alone = Lenkf(
+            self.localization, self.error_models, self.correlated, linear_sources=self.linear_sources
+        )
+        return self if in_covariance else alone.for_parameters(in_covariance=False)
 
     def right_sides(self, table: ObservationTable) -> np.ndarray:
         noise = table.perturbations.reshape(table.anomalies.shape)

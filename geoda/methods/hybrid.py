@@ -12,6 +12,7 @@ The static covariance has standard deviations σ, a correlation C_s and the weig
 The anomalies are those of a local filter, which is given innovations of zero and so leaves the mean alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +21,8 @@ import numpy as np
 from geoda.engine.limits import Memory
 from geoda.kernels.domain import Domain, Solver
 from geoda.kernels.table import ObservationTable
-from geoda.methods.base import Solution
+from geoda.methods.base import Method, Solution
+from geoda.methods.footprints import Footprint
 from geoda.methods.local import LocalFilter
 from geoda.methods.observation_space import ObservationSpace
 
@@ -57,11 +59,20 @@ class Hybrid(ObservationSpace):
         self.filter.require_room(places, memory)
         super().require_room(places, memory)
 
-    def prepare(self, table: ObservationTable) -> Solution:
-        return Solution(super().prepare(table).table, self.filter.prepare(_without_innovations(table)).shared)
+    def for_parameters(self, *, in_covariance: bool) -> Method:
+        everywhere = self.filter.for_parameters(in_covariance=in_covariance)
+        return replace(self, filter=everywhere) if in_covariance else everywhere
+
+    def prepare(self, table: ObservationTable, footprints: Sequence[Footprint] = ()) -> Solution:
+        solved, of_filter = (
+            super().prepare(table, footprints),
+            self.filter.prepare(_without_innovations(table)),
+        )
+        return solved._replace(shared=(solved.shared, of_filter.shared))
 
     def solver(self, domain: Domain, table: ObservationTable, shared: Any) -> Solver:
-        return self.gain(domain, table, also=self.filter.solver(domain, _without_innovations(table), shared))
+        of_anomalies = self.filter.solver(domain, _without_innovations(table), shared[1])
+        return self.gain(domain, table, shared[0], also=of_anomalies)
 
 
 def _without_innovations(table: ObservationTable) -> ObservationTable:

@@ -35,11 +35,10 @@ def lenkf(
 class Lenkf(LocalFilter):
     """`lenkf` as a method, with the kernel that accelerates it."""
 
+    transform = staticmethod(lenkf)
     kernel = STOCHASTIC
+    has_kalman_mean = True
 
     @property
     def perturbs(self) -> bool:
         return True
-
-    def transform(self, *local_problem: np.ndarray) -> np.ndarray:
-        return lenkf(*local_problem)

@@ -37,13 +37,12 @@ def letkf(simulated: np.ndarray, value: np.ndarray, error: np.ndarray, weight: n
 class Letkf(LocalFilter):
     """`letkf` as a method, with the kernels that accelerate it."""
 
+    transform = staticmethod(letkf)
     kernel = SQUARE_ROOT
-
-    def transform(self, *local_problem: np.ndarray) -> np.ndarray:
-        return letkf(*local_problem)
+    has_kalman_mean = True
 
     def solver(self, domain: Domain, table: ObservationTable, shared: Any) -> Solver:
-        is_plain = shared is None and len(set(self.localization)) == 1 and not self.correlated
+        is_plain = len(set(self.localization)) == 1 and not (shared or self.correlated or self.linear_sources)
         if is_plain and self.kernel is not None:
             return letkf_solver(domain, table, self.localization[0])
         return super().solver(domain, table, shared)

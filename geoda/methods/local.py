@@ -9,9 +9,8 @@ they find the (N, N) matrix T from the local observations, so each is one functi
 observation: what was observed, the standard deviation of its error, and its taper, above 0 and up to 1.
 """
 
-from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from geoda.kernels.letkf import transform_rows
 from geoda.kernels.scope import shortest
 from geoda.kernels.table import EVERYWHERE, ObservationTable
 from geoda.methods.base import Method, Solution
+from geoda.methods.footprints import Footprint
 
 Transform = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 MOST_DENSE = 15_000  # Observations in one Cholesky factorisation: 1.8 GB.
@@ -47,9 +47,11 @@ class LocalFilter(Method):
     kernel: ClassVar[int | None] = None
     """Which of the filters in `geoda.kernels.filters` this is, if any."""
 
-    @abstractmethod
-    def transform(self, *local_problem: np.ndarray) -> np.ndarray:
-        """T. A filter that `perturbs` also gets noise (observation, member), in the observations' units."""
+    has_kalman_mean: ClassVar[bool] = False
+    """Whether the mean moves exactly by the Kalman gain, which makes the observations' impacts exact."""
+
+    transform: ClassVar[Callable[..., np.ndarray]]
+    """The function for T. One that `perturbs` also gets noise (observation, member), in observed units."""
 
     @property
     def needs_all_observations(self) -> bool:
@@ -71,7 +73,10 @@ class LocalFilter(Method):
                     f"limit is {MOST_DENSE:,}. Shorten cutoff=, or thin or average them."
                 )
 
-    def prepare(self, table: ObservationTable) -> Solution:
+    def for_parameters(self, *, in_covariance: bool) -> "LocalFilter":
+        return replace(self, localization=(EVERYWHERE,) * len(self.localization))
+
+    def prepare(self, table: ObservationTable, footprints: Sequence[Footprint] = ()) -> Solution:
         if not self.needs_all_observations:
             return Solution(table)
         if self.kernel is not None:
@@ -119,34 +124,12 @@ class LocalFilter(Method):
             noise, weight = table.perturbations[picks], space.problem.weights[:count].copy()
         mean, error = table.mean[picks], table.error[picks]
         given = mean[:, None] + anomalies * error[:, None], mean + innovation * error, error, weight
-        return self.transform(*given, *[noise * error[:, None]] * self.perturbs)
+        if self.perturbs:
+            return self._checked(self.transform(*given, noise * error[:, None]), count, members)
+        return self._checked(self.transform(*given), count, members)
 
-
-def _apply(transform: np.ndarray, batch: Batch, rows: np.ndarray) -> None:
-    """members → members @ T, in rows of a batch, which holds the members as their mean and anomalies."""
-    members, size = len(transform), padded(len(transform))
-    matrix = scratch(size, size)
-    matrix[:members, :members] = transform
-    transform_rows(batch.x, rows, matrix, size, scratch(2, size, size))
-    if _moves_a_constant(transform):
-        batch.x[rows, :members] += batch.moments[0, rows, None] * (transform.sum(axis=0) - 1)
-    batch.changed[rows] = True
-
-
-def _moves_a_constant(transform: np.ndarray) -> bool:
-    """Whether the columns fail to sum to one, by more than rounding. A large mean would magnify that."""
-    return bool(np.abs(transform.sum(axis=0) - 1).max() > 1e-6 * np.abs(transform).sum(axis=0).max())
-
-
-@dataclass(frozen=True)
-class OwnFilter(LocalFilter):
-    """A filter that the user gave as `method=`."""
-
-    function: Transform = field(kw_only=True)
-
-    def transform(self, *local_problem: np.ndarray) -> np.ndarray:
-        name, (count, members) = function_name(self.function), local_problem[0].shape
-        returned = self.function(*local_problem)
+    def _checked(self, returned: object, count: int, members: int) -> np.ndarray:
+        name = function_name(self.transform)
         try:
             transform = np.asarray(returned)
         except ValueError:  # such as a pair of a vector and a matrix
@@ -169,9 +152,33 @@ class OwnFilter(LocalFilter):
         if _moves_a_constant(transform):
             warn(
                 f"The columns of the T that {name} returns do not sum to one, so the analysis depends on "
-                "where a variable's zero lies. It is members @ T: should T be transposed?"
+                "where a variable's zero lies. It is members @ T: should T be transposed, or does its square "
+                "root fail to keep the mean?"
             )
         return transform.astype(np.float64)
+
+
+def _apply(transform: np.ndarray, batch: Batch, rows: np.ndarray) -> None:
+    """members → members @ T, in rows of a batch, which holds the members as their mean and anomalies."""
+    members, size = len(transform), padded(len(transform))
+    matrix = scratch(size, size)
+    matrix[:members, :members] = transform
+    transform_rows(batch.x, rows, matrix, size, scratch(2, size, size))
+    if _moves_a_constant(transform):
+        batch.x[rows, :members] += batch.moments[0, rows, None] * (transform.sum(axis=0) - 1)
+    batch.changed[rows] = True
+
+
+def _moves_a_constant(transform: np.ndarray) -> bool:
+    """Whether the columns fail to sum to one, by more than rounding. A large mean would magnify that."""
+    return bool(np.abs(transform.sum(axis=0) - 1).max() > 1e-6 * np.abs(transform).sum(axis=0).max())
+
+
+@dataclass(frozen=True)
+class OwnFilter(LocalFilter):
+    """A filter that the user gave as `method=`."""
+
+    transform: Transform = field(kw_only=True)  # type: ignore[misc]
 
 
 def function_name(function: Callable[..., object]) -> str:

@@ -9,21 +9,16 @@ B is static, or that of a fixed ensemble, or the blend of the two in `hybrid`. A
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from geoda.engine.limits import Memory
-from geoda.engine.runners import one_blas_thread
 from geoda.errors import InputError
 from geoda.kernels.batch import Batch
 from geoda.kernels.domain import Domain, Solver
 from geoda.kernels.table import ObservationTable
 from geoda.methods.local import MOST_DENSE
-from geoda.methods.observation_space import SINGULAR, ObservationSpace
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from geoda.methods.observation_space import ObservationSpace, Solved
 
 
 def optimal_interpolation(
@@ -56,10 +51,11 @@ class OptimalInterpolation(ObservationSpace):
             )
         super().require_room(places, memory)
 
-    def shared_from(self, matrix: "csr_array") -> np.ndarray | None:
-        return _inverse(matrix) if self.analysis_error else None
+    @property
+    def explains_variance(self) -> bool:
+        return self.analysis_error
 
-    def solver(self, domain: Domain, table: ObservationTable, shared: np.ndarray | None) -> Solver:
+    def solver(self, domain: Domain, table: ObservationTable, shared: Solved) -> Solver:
         variance = np.zeros((domain.latitude.size, domain.values))
         if domain.static is not None:
             variance += self.static_weight * np.square(domain.static).sum(axis=2)
@@ -68,29 +64,13 @@ class OptimalInterpolation(ObservationSpace):
             variance += factor * np.square(domain.fixed).sum(axis=2)
         domain.statistics["prior_spread"] = np.sqrt(variance)
         if not self.analysis_error:
-            return self.gain(domain, table, fixed_inflation=self.inflation)
+            return self.gain(domain, table, shared, fixed_inflation=self.inflation)
         explained = np.zeros_like(variance)
         spread = domain.statistics["analysis_spread"] = np.empty_like(variance)
-        gain = self.gain(domain, table, fixed_inflation=self.inflation, inverse=shared, explained=explained)
+        gain = self.gain(domain, table, shared, fixed_inflation=self.inflation, explained=explained)
 
         def with_error(batch: Batch, columns: slice) -> None:
             gain(batch, columns)
             spread[columns] = np.sqrt(np.maximum(variance[columns] - explained[columns], 0.0))
 
         return with_error
-
-
-def _inverse(matrix: "csr_array") -> np.ndarray:
-    """The variance at a point needs entries of S⁻¹ itself, for all pairs of observations near it."""
-    from scipy.linalg.lapack import dpotrf, dpotri
-
-    if not matrix.shape[0]:
-        return np.empty((0, 0))
-    with one_blas_thread():
-        factor, failed = dpotrf(matrix.toarray(order="F"), overwrite_a=True)
-        if failed:
-            raise InputError(SINGULAR)
-        inverse = dpotri(factor, overwrite_c=True)[0].T
-    for i in range(len(inverse)):
-        inverse[:i, i] = inverse[i, :i]
-    return np.asarray(inverse)

@@ -12,11 +12,12 @@ from geoda.engine.runners import Output, runner_for
 from geoda.engine.tiles import choose_tiling
 from geoda.errors import InputError
 from geoda.kernels import waves
-from geoda.kernels.table import Cutoffs
+from geoda.kernels.table import EVERYWHERE, Cutoffs
 from geoda.methods.amounts import Deviations, deviations
 from geoda.methods.localization import GaspariCohn, cutoffs_of
 from geoda.methods.observation_errors import label_key
-from geoda.methods.variables import TileVariable, updated_fields, without_only_member, without_packing
+from geoda.methods.variables import updated_fields, without_only_member, without_packing
+from geoda.operators.base import TileVariable
 from geoda.operators.heights import HeightScale
 from geoda.state.annotations import as_dataset
 from geoda.state.blocks import BoundArray, TileInputs
@@ -24,13 +25,14 @@ from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import describe
 from geoda.state.model import Field, Formula
 from geoda.state.moments import member_mean
+from geoda.state.parameters import is_parameter, with_parameters
 
 
 def perturb(
     state: xr.Dataset | xr.DataArray,
     *,
     spread: Deviations,
-    correlation: GaspariCohn,
+    correlation: GaspariCohn | None = None,
     members: int | None = None,
     lognormal: bool = False,
     seed: int = 0,
@@ -46,7 +48,8 @@ def perturb(
         Variables are independent.
     correlation
         The distances at which the correlation reaches zero. Without a vertical one, or one in time, all
-        levels or times get the same noise.
+        levels or times get the same noise. Parameters, which `spread` must name, need none: their elements
+        are independent.
     members
         The size of a new dimension ``member``, whose mean is the state. None: the state is an ensemble.
     lognormal
@@ -60,7 +63,7 @@ def perturb(
         state = without_only_member(state)
         if "member" in state.coords and not state["member"].ndim:  # the label of one that was selected
             state = state.drop_vars("member")
-    layout = describe(state)
+    layout = with_parameters(describe(state), spread if isinstance(spread, Mapping) else ())
     if members is None and layout.member_dim is None:
         raise InputError(f"{layout.origin} has no members. Say how many to make with members=.")
     if members is not None and (layout.member_dim or "member" in {*state.variables, *state.dims}):
@@ -73,7 +76,9 @@ def perturb(
     spreads = deviations("spread", spread, fields, state, role="floating-point", relative=lognormal)
     made = None if members is None else checks.whole("members", members, 2)
     noise = Noise(
-        cutoffs_of(correlation, "correlation"),
+        EVERYWHERE
+        if correlation is None and all(map(is_parameter, fields))
+        else cutoffs_of(correlation, "correlation"),
         made or state.sizes[str(layout.member_dim)],
         checks.whole("seed", seed),
         lognormal,
@@ -105,12 +110,20 @@ class Noise:
         dtype: Any = None,
     ) -> dict[str, xr.Variable]:
         """Each variable that has a spread, with its noise. A vertical correlation spans all the `fields`."""
-        heights, unit = None, self.cutoffs.vertical_unit
-        if unit and any(field.vertical for field in fields):
-            heights = HeightScale.shared_by(fields, unit, self.cutoffs.vertical, describe(state))
+        heights, unit, placed = (
+            None,
+            self.cutoffs.vertical_unit,
+            [each for each in fields if not is_parameter(each)],
+        )
+        if unit and any(field.vertical for field in placed):
+            heights = HeightScale.shared_by(placed, unit, self.cutoffs.vertical, describe(state))
         return {
             field.name: self._variable(
-                state, field, spreads[field.name], heights.formula(field, fields) if heights else None, dtype
+                state,
+                field,
+                spreads[field.name],
+                heights.formula(field, placed) if heights and not is_parameter(field) else None,
+                dtype,
             )
             for field in fields
             if field.name in spreads
@@ -147,6 +160,7 @@ class Noise:
                 longitude[window],
                 field.member_dim is None,
                 field.turn,
+                is_parameter(field),
             )
             for arrays, window in zip(runner.read_all(variables, tiling), tiling.windows(), strict=True)
         ]
@@ -164,8 +178,14 @@ class Noise:
         longitude: np.ndarray,
         new_members: bool,
         turn: float | None,
+        independent: bool,
     ) -> None:
-        draws = self._draws(name, latitude, longitude, variable.heights(arrays), variable.seconds)
+        rng = np.random.default_rng([self.seed, label_key(f"{self.purpose} {name}")])
+        draws = (
+            None
+            if independent
+            else self._draws(name, latitude, longitude, variable.heights(arrays), variable.seconds)
+        )
         if new_members:
             by_member = [variable.view.blocks(outputs[0][member, ...]) for member in range(self.members)]
             targets = [[blocks[0] for blocks in each] for each in zip(*by_member, strict=True)]
@@ -173,7 +193,8 @@ class Noise:
             targets = [list(block) for block in variable.view.blocks(outputs[0])]
         inputs = variable.blocks(arrays), variable.masked_blocks(arrays), spreads.blocks(arrays)
         for stored, prior, (spread,), members in zip(*inputs, targets, strict=True):
-            noise = draws * np.nan_to_num(spread)
+            white = rng.standard_normal((self.members, 1, *prior.shape[2:])) if draws is None else draws
+            noise = white * np.nan_to_num(spread)
             if self.lognormal:
                 noise = np.exp(np.ascontiguousarray(noise - np.nan_to_num(spread) ** 2 / 2))
             if self.centred:

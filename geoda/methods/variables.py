@@ -1,7 +1,6 @@
-"""Which variables of a state change, and how a tile's task finds them among its arrays."""
+"""Which variables of a state change."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,8 @@ import xarray as xr
 
 from geoda import checks
 from geoda.errors import InputError, listing
-from geoda.operators.base import unchanged, values_of
-from geoda.state.blocks import BlockView, BoundFormula, TileInputs, as_native_float, block_dims, own_term
 from geoda.state.layout import Layout, describe
-from geoda.state.model import Field, Formula
-from geoda.state.moments import member_mean
+from geoda.state.model import Field
 
 # Writing with these would round new values to the old packing, or overflow it.
 _PACKING = ("scale_factor", "add_offset", "dtype", "_FillValue", "missing_value", "_Unsigned")
@@ -87,56 +83,3 @@ def updated_fields(
                 f"rounded. Convert it with .astype(float), or leave it out of {keyword}=."
             )
     return chosen
-
-
-@dataclass(frozen=True)
-class TileVariable:
-    """Where a tile's task finds one variable, and the times and heights of its values."""
-
-    slot: int  # among the arrays that the task receives
-    view: BlockView
-    statistics_view: BlockView
-    height: BoundFormula | None
-    seconds: np.ndarray | None
-    mask: BoundFormula | None  # takes a block first, and puts NaN on its land and fill values
-
-    @classmethod
-    def bind(
-        cls,
-        inputs: TileInputs,
-        field: Field,
-        height: BoundFormula | None,
-        *,
-        timed: bool,
-    ) -> "TileVariable":
-        term, dims = own_term(field), inputs.state.variables[field.name].dims
-        axes = block_dims(field, inputs.member_dim, term.level_dim)
-        values = values_of(field, inputs.state)
-        mask = Formula(values.terms[1:], values.evaluate)
-        fits = field.wet is None or not set(field.other_dims) & set(field.wet.read(inputs.state).dims)
-        return cls(
-            inputs.slot(term),
-            BlockView.of(dims, axes),
-            BlockView.of([dim for dim in dims if dim != inputs.member_dim], axes),
-            height,
-            field.time.seconds() if timed and field.time else None,
-            inputs.bind(mask, field) if fits and mask.evaluate is not unchanged else None,
-        )
-
-    def blocks(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return self.view.blocks(as_native_float(arrays[self.slot]))
-
-    def masked_blocks(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """With NaN wherever a finite number stands for no value."""
-        blocks, mask = self.blocks(arrays), self.mask
-        return blocks if mask is None else [mask.evaluate(each, *mask.blocks(arrays)) for each in blocks]
-
-    def heights(self, arrays: Sequence[np.ndarray]) -> np.ndarray | None:
-        """The ensemble mean (time, level, y, x), taken member by member to need little memory."""
-        if self.height is None:
-            return None
-        terms, evaluate = self.height.blocks(arrays), self.height.evaluate
-        return member_mean(
-            evaluate(*(term[min(member, len(term) - 1)][None].astype(np.float64) for term in terms))[0]
-            for member in range(max((len(term) for term in terms), default=1))
-        )

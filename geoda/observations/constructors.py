@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from geoda.errors import InputError
 from geoda.observations.columns import converted
+from geoda.observations.linear import with_sensitivities
 from geoda.observations.metadata import IN_VALUE_UNITS, assemble_set, axes_attribute, labelled
+from geoda.observations.periods import with_period
 from geoda.observations.table import read_set
 from geoda.observations.times import as_times
 from geoda.units import conversion, error_scale
@@ -38,6 +40,9 @@ def point_observations(
     use: ArrayLike | None = None,
     name: str | None = None,
     axes: str | None = None,
+    period: tuple[Any, Any] | None = None,
+    statistic: str | None = None,
+    month_weights: ArrayLike | None = None,
 ) -> xr.Dataset:
     """A set of measurements at points. Each array has one entry per observation, or is a scalar.
 
@@ -46,6 +51,10 @@ def point_observations(
     `depth` and `level_index`. `vertical_units` is required for a pressure; lengths default to metres.
     Records with `good=False` are ignored; those with `use=False` are scored but not assimilated.
     `axes` is "earth" for an eastward or northward component, and "grid" for one along the model's grid.
+
+    With `period=(before, after)`, such as `("0 h", "24 h")`, each value stands for `time + before` to `time +
+    after`. `statistic` is "mean" (the default), "sum", "minimum" or "maximum". `month_weights` are twelve
+    numbers from January on, or twelve for each observation, by which the months of the period count.
     """
     given = {
         "value": value, "error": error, "latitude": latitude, "longitude": longitude, "time": time,
@@ -54,7 +63,7 @@ def point_observations(
     }  # fmt: skip
     dataset = _build(given, variable=variable, units=units, vertical_units=vertical_units, name=name)
     dataset.variables["value"].attrs.update(axes_attribute(axes))
-    return dataset
+    return with_period(dataset, period, statistic, month_weights)
 
 
 def column_observations(
@@ -76,6 +85,9 @@ def column_observations(
     good: ArrayLike | None = None,
     use: ArrayLike | None = None,
     name: str | None = None,
+    period: tuple[Any, Any] | None = None,
+    statistic: str | None = None,
+    month_weights: ArrayLike | None = None,
 ) -> xr.Dataset:
     """A set of column retrievals, y = y_a + sum h a (x - x_a).
 
@@ -91,7 +103,47 @@ def column_observations(
         "prior_profile": prior_profile, "pressure_bounds": pressure_bounds,
         "pressure_levels": pressure_levels, "prior_value": prior_value, "good": good, "use": use,
     }  # fmt: skip
-    return _build(given, variable=variable, units=units, vertical_units=vertical_units, name=name)
+    dataset = _build(given, variable=variable, units=units, vertical_units=vertical_units, name=name)
+    return with_period(dataset, period, statistic, month_weights)
+
+
+def linear_observations(
+    *,
+    name: str,
+    value: ArrayLike,
+    error: ArrayLike,
+    units: str | None,
+    sensitivity: Mapping[str, xr.DataArray],
+    offset: ArrayLike = 0,
+    latitude: ArrayLike | None = None,
+    longitude: ArrayLike | None = None,
+    time: Any = None,
+    good: ArrayLike | None = None,
+    use: ArrayLike | None = None,
+    period: tuple[Any, Any] | None = None,
+    statistic: str | None = None,
+    month_weights: ArrayLike | None = None,
+) -> xr.Dataset:
+    """A set whose operator is H(x) = offset + sum of sensitivity times variable, as that of footprints is.
+
+    `sensitivity` has a DataArray for each state variable, on `obs` and that variable's own dimensions, in
+    `units` for each unit of the variable. It is matched to the state by its coordinates, may cover part of
+    the grid, and may be lazy or mostly zero. Without the variable's time dimension it applies at the
+    observation's time. `latitude` and `longitude` only label the observations: a taper goes by where their
+    sensitivity lies. The other arguments are those of `point_observations`.
+    """
+    if not isinstance(name, str) or not name:
+        raise InputError(f"name= must be the set's label, such as 'towers'; found {name!r}")
+    arrays = sensitivity.values() if isinstance(sensitivity, Mapping) else ()
+    size = next((each.sizes["obs"] for each in arrays if "obs" in getattr(each, "dims", ())), None)
+    given = {
+        "value": np.full(size, value) if size is not None and np.ndim(value) == 0 else value,
+        "error": error, "offset": offset, "time": time, "good": good, "use": use,
+        "latitude": np.nan if latitude is None else latitude,
+        "longitude": np.nan if longitude is None else longitude,
+    }  # fmt: skip
+    dataset = _build(given, variable=name, units=units, vertical_units=None, name=name)
+    return with_sensitivities(with_period(dataset, period, statistic, month_weights), sensitivity)
 
 
 def _build(
@@ -104,7 +156,7 @@ def _build(
 ) -> xr.Dataset:
     if not isinstance(variable, str):
         raise InputError(f"variable= must be the name of a state variable, found {variable!r}")
-    arrays, column_units = {}, {"value": units}
+    arrays, column_units = {}, {"value": units, "offset": units}
     for key, values in given.items():
         if values is None:
             continue
@@ -136,7 +188,7 @@ def as_array(key: str, values: Any, units: str | None) -> np.ndarray:
     own = values.attrs.get("units") if isinstance(values, xr.DataArray) else None
     if key == "error":
         return array * error_scale(key, own, units)
-    if key in IN_VALUE_UNITS[1:] and own and units:
+    if key in (*IN_VALUE_UNITS[1:], "offset") and own and units:
         return converted(array, conversion(own, units))
     return array
 
@@ -178,6 +230,9 @@ def profile_observations(
     good: ArrayLike | None = None,
     use: ArrayLike | None = None,
     name: str | None = None,
+    period: tuple[Any, Any] | None = None,
+    statistic: str | None = None,
+    month_weights: ArrayLike | None = None,
 ) -> xr.Dataset:
     """A set of profile retrievals, f(y) = f(x_a) + A (f(x) - f(x_a)): a record per level with a value.
 
@@ -236,4 +291,4 @@ def profile_observations(
     dataset = assemble_set(columns, variable=variable, units=column_units, name=name)
     dataset.coords["kernel_space"] = labelled("kernel_space", np.array(kernel_space), None)
     read_set(dataset)
-    return dataset
+    return with_period(dataset, period, statistic, month_weights)

@@ -17,6 +17,8 @@ _ATTRIBUTES: dict[str, dict[str, str]] = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "time": {"standard_name": "time", "units_metadata": "leap_seconds: none"},
+    "period_start": {"long_name": "start of the period", "units_metadata": "leap_seconds: none"},
+    "period_end": {"long_name": "end of the period", "units_metadata": "leap_seconds: none"},
     "pressure": {"long_name": "pressure", "positive": "down"},
     "altitude": {"standard_name": "altitude", "positive": "up"},
     "height": {"standard_name": "height", "positive": "up"},

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from geoda.observations.columns import Columns, converted
+from geoda.observations.linear import sensitivities_of
+from geoda.observations.periods import Periods, read_periods
 from geoda.observations.retrieval import Retrieval, Soundings, read_retrieval, read_soundings
 
 VerticalName = Literal["pressure", "altitude", "height", "depth", "level_index"]
@@ -44,6 +46,9 @@ class ObservationSet:
     use: np.ndarray
     retrieval: Retrieval | None
     soundings: Soundings | None
+    periods: Periods | None
+    sensitivities: dict[str, xr.DataArray]  # of a linear set, by state variable; else empty
+    offset: np.ndarray  # what a linear set reads for a state of zeros
 
 
 def read_set(dataset: xr.Dataset) -> ObservationSet:
@@ -59,6 +64,8 @@ def read_set(dataset: xr.Dataset) -> ObservationSet:
     table.refuse(good & (np.abs(longitude) > 720), "longitude", longitude, "degrees from -720 to 720")
     retrieval = read_retrieval(table, good)
     vertical_kind, vertical = _read_vertical(table, retrieval)
+    sensitivities = sensitivities_of(dataset)
+    has_offset = bool(sensitivities) and "offset" in table.columns
     return ObservationSet(
         dataset=dataset,
         name=table.name,
@@ -76,6 +83,11 @@ def read_set(dataset: xr.Dataset) -> ObservationSet:
         use=use,
         retrieval=retrieval,
         soundings=read_soundings(table, good),
+        periods=read_periods(table),
+        sensitivities=sensitivities,
+        offset=converted(table.numbers("offset"), table.to_value_units("offset"))
+        if has_offset
+        else np.zeros(table.size),
     )
 
 

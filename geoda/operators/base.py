@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from geoda.operators.profiles import Profiles
-from geoda.state.blocks import own_term
+from geoda.state.blocks import BlockView, BoundFormula, TileInputs, as_native_float, block_dims, own_term
 from geoda.state.model import Field, Formula
+from geoda.state.moments import member_mean
 
 # Arrays with one row per observation. They travel to the tile that holds the observation.
 Records = dict[str, np.ndarray]
@@ -147,3 +148,56 @@ def unchanged(block: np.ndarray) -> np.ndarray:
 
 def _without_fills(fills: np.ndarray, block: np.ndarray) -> np.ndarray:
     return np.where(np.isin(block, fills), np.nan, block)
+
+
+@dataclass(frozen=True)
+class TileVariable:
+    """Where a tile's task finds one variable, and the times and heights of its values."""
+
+    slot: int  # among the arrays that the task receives
+    view: BlockView
+    statistics_view: BlockView
+    height: BoundFormula | None
+    seconds: np.ndarray | None
+    mask: BoundFormula | None  # takes a block first, and puts NaN on its land and fill values
+
+    @classmethod
+    def bind(
+        cls,
+        inputs: TileInputs,
+        field: Field,
+        height: BoundFormula | None,
+        *,
+        timed: bool,
+    ) -> "TileVariable":
+        term, dims = own_term(field), inputs.state.variables[field.name].dims
+        axes = block_dims(field, inputs.member_dim, term.level_dim)
+        values = values_of(field, inputs.state)
+        mask = Formula(values.terms[1:], values.evaluate)
+        fits = field.wet is None or not set(field.other_dims) & set(field.wet.read(inputs.state).dims)
+        return cls(
+            inputs.slot(term),
+            BlockView.of(dims, axes),
+            BlockView.of([dim for dim in dims if dim != inputs.member_dim], axes),
+            height,
+            field.time.seconds() if timed and field.time else None,
+            inputs.bind(mask, field) if fits and mask.evaluate is not unchanged else None,
+        )
+
+    def blocks(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self.view.blocks(as_native_float(arrays[self.slot]))
+
+    def masked_blocks(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """With NaN wherever a finite number stands for no value."""
+        blocks, mask = self.blocks(arrays), self.mask
+        return blocks if mask is None else [mask.evaluate(each, *mask.blocks(arrays)) for each in blocks]
+
+    def heights(self, arrays: Sequence[np.ndarray]) -> np.ndarray | None:
+        """The ensemble mean (time, level, y, x), taken member by member to need little memory."""
+        if self.height is None:
+            return None
+        terms, evaluate = self.height.blocks(arrays), self.height.evaluate
+        return member_mean(
+            evaluate(*(term[min(member, len(term) - 1)][None].astype(np.float64) for term in terms))[0]
+            for member in range(max((len(term) for term in terms), default=1))
+        )

@@ -1,7 +1,8 @@
 """H that users bring: a function of interpolated variables, or H(x) itself as the column `simulated`."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from geoda.operators.base import Combination, Operator, Records, Setup, Support
 from geoda.operators.profiles import Profiles
 from geoda.state.layout import Layout
 from geoda.state.model import Field
+from geoda.state.parameters import is_parameter
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -33,6 +35,20 @@ def checked_functions(operators: Any, observed: set[str]) -> Functions:
             f"operators= names {listing(unused)}, but the sets observe {listing(sorted(observed))}."
         )
     return operators
+
+
+def parameters_read(functions: Functions, sets: Sequence[ObservationSet]) -> list[str]:
+    """The names that the functions take, except for columns of their sets and arguments with a default."""
+    names = []
+    for each in (each for each in sets if each.variable in functions):
+        with suppress(ValueError):
+            arguments = inspect.signature(functions[each.variable]).parameters.values()
+            names += [
+                one.name
+                for one in arguments
+                if one.default is one.empty and one.name not in each.dataset.variables
+            ]
+    return names
 
 
 def bind_function(
@@ -58,6 +74,14 @@ def bind_function(
                 f"{label} has the parameter {each.name!r}, expected the name of a state variable "
                 f"({listing(layout.fields)}) or of a column of the set."
             )
+    for field in fields:
+        if is_parameter(field) and any(layout.catalogue.sizes[dim] > 1 for dim in field.other_dims):
+            raise InputError(
+                f"{label} reads {field.name!r}, a parameter of several elements, but gets one number for "
+                "each member. Make a variable of each element, or state how H depends on them with "
+                "geoda.linear_observations."
+            )
+    fields.sort(key=is_parameter)  # The first decides which tile an observation belongs to.
     if not fields:
         raise InputError(f"{label} must take a state variable, one of {listing(layout.fields)}.")
     return fields, Combination(partial(_call, function, [field.name for field in fields], label), records)

@@ -1,7 +1,8 @@
 """H(x) for several sets over all the grids of a state.
 
 An observation belongs to a *region*: the tile in which its set's first variable is sampled. If the set
-reads further variables, perhaps on other grids, their samples are brought to that region and combined.
+reads further variables, perhaps on other grids, their samples are brought to that region and combined. An
+observation of a period is sampled at several instants, which are then summed.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +16,7 @@ from geoda.engine.runners import Runner
 from geoda.engine.tiles import Tiling
 from geoda.operators.base import Records
 from geoda.operators.heights import HeightScale
+from geoda.operators.periods import Reduction
 from geoda.operators.placement import PlacedSet
 from geoda.operators.sampling import Sampling, bind_sampler
 from geoda.operators.tile_sampling import Sampler, Simulated
@@ -42,7 +44,8 @@ class Observer:
         heights: Mapping[str, HeightScale] | None = None,
         fields: Sequence[Field] = (),
     ) -> None:
-        self._sets = {placed.observations.name: placed for placed in sets}
+        self._sets = {placed.observations.name: placed.at_instants or placed for placed in sets}
+        self._of_periods = {placed.observations.name: placed for placed in sets if placed.instants}
         self._grids: dict[HorizontalGrid, _OnGrid] = {}
         for name, placed in self._sets.items():
             for number, part in enumerate((placed, *placed.further)):
@@ -61,7 +64,7 @@ class Observer:
             parts = list(own.components.values())
             samplings.append(Sampling.assign(parts, own.samplers, own.inputs, tilings[grid], runner))
             homes += [dict(zip(own.components, each, strict=True)) for each in samplings[-1].positions]
-        if all(placed.combination is None for placed in self._sets.values()):
+        if all(placed.combination is None for placed in self._sets.values()) and not self._of_periods:
             return Regions(samplings, [{name: at for (name, _), at in home.items()} for home in homes], None)
 
         whereabouts = _whereabouts(self._sets, homes)
@@ -69,8 +72,11 @@ class Observer:
         for number, home in enumerate(homes):
             led = {name: at for (name, part), at in home.items() if part == 0}
             if any(len(at) for at in led.values()):
+                reductions = {}
+                for name in led.keys() & self._of_periods.keys():
+                    led[name], reductions[name] = _reduction(self._of_periods[name], led[name])
                 positions.append(led)
-                merges.append(_Merge.plan(self._sets, whereabouts, homes, number))
+                merges.append(_Merge.plan(self._sets, whereabouts, homes, number, reductions))
         return Regions(samplings, positions, merges)
 
 
@@ -113,6 +119,7 @@ class _Combining(NamedTuple):
     function: Callable[[list[np.ndarray], Records], np.ndarray] | None
     records: Records
     further: list[list[_Fetch]]
+    reduction: Reduction | None
 
 
 @dataclass(frozen=True)
@@ -127,6 +134,7 @@ class _Merge:
         whereabouts: Mapping[_Component, np.ndarray],
         homes: Sequence[Mapping[_Component, np.ndarray]],
         own: int,
+        reductions: Mapping[str, Reduction],
     ) -> "_Merge":
         needed, by_set = {own: 0}, []
         for slot, ((name, part), at) in enumerate(homes[own].items()):
@@ -134,7 +142,7 @@ class _Merge:
             if part:
                 continue
             if combination is None:
-                by_set.append(_Combining(slot, None, {}, []))
+                by_set.append(_Combining(slot, None, {}, [], reductions.get(name)))
                 continue
             further = []
             for part in range(1, 1 + len(sets[name].further)):
@@ -147,12 +155,12 @@ class _Merge:
                     )
                 further.append(fetches)
             records = {key: column[at] for key, column in combination.records.items()}
-            by_set.append(_Combining(slot, combination.function, records, further))
+            by_set.append(_Combining(slot, combination.function, records, further, reductions.get(name)))
         return cls(list(needed), by_set)
 
     def apply(self, homes: Sequence[Sequence[Any]]) -> list[Simulated | None]:
         samples = []
-        for slot, function, records, further in self.by_set:
+        for slot, function, records, further, reduction in self.by_set:
             sample = homes[0][slot]
             if sample is not None and function is not None:
                 values, beyond = [sample.values], sample.beyond.copy()
@@ -162,8 +170,27 @@ class _Merge:
                         values[-1][targets] = homes[home][there].values[rows]
                         beyond[targets] |= homes[home][there].beyond[rows]
                 sample = sample._replace(values=function(values, records), beyond=beyond)
+            if sample is not None and reduction is not None:
+                first, beyond = reduction.order[reduction.starts], sample.beyond[reduction.order]
+                beyond = np.logical_or.reduceat(beyond, reduction.starts)
+                sample = Simulated(
+                    reduction.of_values(sample.values),
+                    beyond,
+                    sample.heights[first],
+                    sample.height_weights[first],
+                )
             samples.append(sample)
         return samples
+
+
+def _reduction(placed: PlacedSet, rows: np.ndarray) -> tuple[np.ndarray, Reduction]:
+    """The observations whose instants a region sampled in these rows, and how to reduce those to them."""
+    instants, order = placed.instants, np.argsort(rows)
+    assert instants is not None
+    observations, starts = np.unique(instants.observation[rows[order]], return_index=True)
+    return observations, Reduction(
+        order, starts, instants.weight[rows[order]], instants.statistic, placed.turn
+    )
 
 
 def _whereabouts(
@@ -171,7 +198,7 @@ def _whereabouts(
 ) -> dict[_Component, np.ndarray]:
     """For each further variable of a set, every observation's home and its row there."""
     found = {
-        (name, part): np.zeros((2, placed.observations.size), np.int64)
+        (name, part): np.zeros((2, len(placed.status)), np.int64)
         for name, placed in sets.items()
         for part in range(1, 1 + len(placed.further))
     }

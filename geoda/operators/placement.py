@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Quantity, Records, Setup, values_of
 from geoda.operators.column import column_setup
 from geoda.operators.functions import Functions, bind_function, stand_in, supplied_setup
+from geoda.operators.periods import Instants, holds_sums, instants_of, time_stencil
 from geoda.operators.point import point_setup
 from geoda.operators.quantities import (
     computed_turn,
@@ -23,13 +25,13 @@ from geoda.operators.rotation import rotation_for, with_rotated_arguments
 from geoda.state.horizontal.vectors import across_a_fold
 from geoda.state.layout import Layout
 from geoda.state.model import Field, Stencil
-
-# Times that went through float days or hours are this far from the round time that was meant.
-_SAME_TIME_SECONDS = 1e-3
+from geoda.units import cf_spelling
 
 
 @dataclass(frozen=True)
 class PlacedSet:
+    """A set with its operator, and the place of each observation on the field that it reads first."""
+
     observations: ObservationSet
     field: Field
     setup: Setup
@@ -38,25 +40,105 @@ class PlacedSet:
     further: tuple["PlacedSet", ...] = ()  # the other variables that `combination` takes
     combination: Combination | None = None
     turn: float | None = None  # a full turn in the observations' units, such as 360, if they are directions
+    instants: Instants | None = None  # if the observations are not each one instant
+    at_instants: "PlacedSet | None" = None  # the same with a row for each of those, which is what is sampled
 
 
 def place(observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions) -> PlacedSet:
-    placed = _placed(observations, state, layout, functions)
-    if observations.variable not in functions and "simulated" not in observations.dataset.variables:
-        return replace(placed, turn=observed_turn(observations, placed.field))
-    return replace(placed, turn=computed_turn(observations))
+    """Choose a set's operator, and find its stencils. This reads coordinates only."""
+    is_computed = observations.variable in functions or "simulated" in observations.dataset.variables
+    placed, as_rate = _placed_for_periods(observations, state, layout, functions, is_computed=is_computed)
+    turn = computed_turn(observations) if is_computed else observed_turn(observations, placed.field)
+    placed = replace(placed, turn=turn)
+    if "simulated" in observations.dataset.variables:
+        return placed
+    instants = instants_of(placed.observations, placed.field, layout, as_rate=as_rate)
+    return placed if instants is None else _over_instants(placed, instants, layout)
+
+
+def _placed_for_periods(
+    observations: ObservationSet,
+    state: xr.Dataset,
+    layout: Layout,
+    functions: Functions,
+    *,
+    is_computed: bool,
+) -> tuple[PlacedSet, bool]:
+    """The placed set, and whether it is compared by way of a rate per second, as `instants_of` says."""
+    in_own_units = partial(_placed, observations, state, layout, functions)
+    is_sum = observations.periods is not None and observations.periods.statistic == "sum"
+    if is_computed or not observations.units or observations.variable not in layout.fields:
+        placed = in_own_units()
+        return placed, is_sum and "simulated" not in observations.dataset.variables and _by_sums(
+            placed, layout
+        )
+    of_sums = holds_sums(layout.fields[observations.variable], layout)
+    if is_sum == of_sums:
+        return in_own_units(), is_sum
+    units = f"({cf_spelling(observations.units) or observations.units}) {'s-1' if is_sum else 's'}"
+    try:
+        return _placed(observations, state, layout, functions, units), True
+    except InputError:
+        placed = in_own_units()  # Its refusal is the one that speaks of the set's real units.
+    return placed, is_sum and _by_sums(placed, layout)
+
+
+def _by_sums(placed: PlacedSet, layout: Layout) -> bool:
+    """Whether H gives the amounts of known intervals. That of a single time is taken for the period's."""
+    field = placed.field
+    if holds_sums(field, layout) or field.time is None or field.time.size == 1:
+        return holds_sums(field, layout)
+    raise InputError(
+        f"The observations {placed.observations.name!r} are sums over a period, but {field.name!r} is no "
+        "rate, and the state does not say over which intervals it gathered. Give its time CF bounds and "
+        "the variable cell_methods='time: sum', or convert it to a rate."
+    )
+
+
+def _over_instants(placed: PlacedSet, instants: Instants, layout: Layout) -> PlacedSet:
+    rows, status = instants.observation, placed.status.copy()
+    flag(status, ~instants.covered, Status.OUTSIDE_TIMES)
+    stencils = [
+        time_stencil(placed.observations, part.field, layout, instants.seconds)
+        for part in (placed, *placed.further)
+    ]
+    for stencil in stencils:
+        flag(status, np.bincount(rows, ~stencil.inside, len(status)) > 0, Status.OUTSIDE_TIMES)
+
+    def taken(records: Records) -> Records:
+        return {name: column[rows] for name, column in records.items()}
+
+    first, *further = (
+        replace(
+            part,
+            setup=replace(part.setup, records=taken(part.setup.records)),
+            stencil=taken(part.stencil) | {"times": stencil.times, "time_weights": stencil.weights},
+            status=status[rows],
+        )
+        for part, stencil in zip((placed, *placed.further), stencils, strict=True)
+    )
+    combination = placed.combination and placed.combination._replace(
+        records=taken(placed.combination.records)
+    )
+    sampled = replace(first, further=tuple(further), combination=combination)
+    return replace(placed, status=status, instants=instants, at_instants=sampled)
 
 
 def _placed(
-    observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions
+    observations: ObservationSet,
+    state: xr.Dataset,
+    layout: Layout,
+    functions: Functions,
+    units: str | None = None,
 ) -> PlacedSet:
+    """`units` are those that H should give, if they are not the set's."""
     if not observations.variable and layout.fields:
         observations = _of_any_field(observations, layout)
 
     def placed_on(field: Field, quantity: Quantity | None = None) -> PlacedSet:
         retrieval = observations.retrieval
-        units = retrieval.profile_units if retrieval else observations.units
-        quantity = quantity or observed_quantity(field, observations, units, state, layout)
+        wanted = retrieval.profile_units if retrieval else units or observations.units
+        quantity = quantity or observed_quantity(field, observations, wanted, state, layout)
         if retrieval is None:
             return _located(observations, field, layout, point_setup(observations, field, quantity))
         return _located(observations, field, layout, column_setup(observations, retrieval, field, quantity))
@@ -94,7 +176,11 @@ def _combined(first: PlacedSet, further: Sequence[PlacedSet], combination: Combi
 def _located(observations: ObservationSet, field: Field, layout: Layout, setup: Setup) -> PlacedSet:
     latitude = np.where(np.abs(observations.latitude) <= 90, observations.latitude, np.nan)
     columns, weights, inside = field.horizontal.locate(latitude, observations.longitude)
-    times, time_weights, timed, in_time = _time_stencil(observations, field)
+    times, time_weights, in_time = time_stencil(observations, field, layout)
+    is_timeless = field.time is None or field.time.size == 1
+    timed = is_timeless or observations.time is None or ~np.isnat(observations.time)
+    if observations.periods and "simulated" not in observations.dataset.variables:
+        in_time = np.ones(observations.size, bool)  # It is the period that must lie within, not its label.
 
     status = np.zeros(observations.size, np.int8)
     located = np.isfinite(latitude) & np.isfinite(observations.longitude)
@@ -132,25 +218,3 @@ def _of_any_field(emptied: ObservationSet, layout: Layout) -> ObservationSet:
         vertical=np.full(emptied.size, np.nan),
         retrieval=None,
     )
-
-
-def _time_stencil(observations: ObservationSet, field: Field) -> tuple[np.ndarray, ...]:
-    """Time indices and weights; who has a time if one is needed; who lies within the state's times."""
-    size, axis = observations.size, field.time
-    if axis is None or axis.size == 1:
-        everyone = np.ones(size, bool)
-        return np.zeros((size, 1), np.int32), np.ones((size, 1)), everyone, everyone
-    if observations.time is None:
-        raise InputError(
-            f"{field.name!r} has {axis.size} times along {axis.dim!r}, but the observations "
-            f"{observations.name!r} have no time. Give them one, select one time of the state, or make the "
-            f"times an ensemble with member_dim={axis.dim!r}."
-        )
-    order = np.argsort(axis.seconds()).astype(np.int32)
-    seconds = axis.seconds()[order]
-    when = axis.place(observations.time)
-    inside = (when >= seconds[0] - _SAME_TIME_SECONDS) & (when <= seconds[-1] + _SAME_TIME_SECONDS)
-    earlier = np.clip(np.searchsorted(seconds, when, side="right") - 1, 0, len(seconds) - 2)
-    later_weight = np.clip((when - seconds[earlier]) / (seconds[earlier + 1] - seconds[earlier]), 0, 1)
-    pair = np.column_stack([earlier + (later_weight == 1), earlier + (later_weight > 0)])
-    return order[pair], np.column_stack([1 - later_weight, later_weight]), ~np.isnan(when), inside

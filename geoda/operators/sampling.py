@@ -23,8 +23,8 @@ from geoda.operators.tile_sampling import (
 from geoda.state.blocks import TileInputs
 from geoda.state.model import Field
 
-_ALL_WITNESSES = 1024  # On a grid of up to so many columns, each is searched for the members' values.
-_OBSERVED_WITNESSES, _SPREAD_WITNESSES = 8, 4
+_ALL_SEARCHED = 2**16  # On a grid of up to so many columns, each is searched for the members' values.
+_OBSERVED_STRIPS, _SPREAD_STRIPS, _STRIP = 8, 4, np.arange(-64, 64)
 
 
 def bind_sampler(
@@ -43,7 +43,7 @@ def bind_sampler(
 
 class Samples(NamedTuple):
     by_tile: list[Any]  # for each tile in `homes`, a list with each set's Simulated or None
-    present: list[Any]  # `members_present` for each tile with witnesses, if it was asked for
+    present: list[Any]  # `members_present` for each tile that is searched, if it was asked for
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Sampling:
     homes: list[int]  # the tiles that observations belong to
     positions: list[list[np.ndarray]]  # for each home and set, the observations in the order of its samples
     neighbours: list[list[int]]  # for each home, the tiles that export profiles to it
-    witnesses: dict[int, np.ndarray]  # by tile, the columns that tell which members have values
+    searched: dict[int, np.ndarray]  # by tile, the columns that tell which members have values
 
     @classmethod
     def assign(
@@ -71,8 +71,8 @@ class Sampling:
         by_set = [_assign(placed, sampler, tiling) for placed, sampler in zip(sets, samplers, strict=True)]
         tiles = list(zip(*by_set, strict=True))
         homes = [tile for tile, own in enumerate(tiles) if any(len(each.positions) for each in own)]
-        witnesses = _witnesses(sets, tiling)
-        witness_tiles = tiling.tile_of(witnesses)
+        searched = _columns_to_search(sets, tiling)
+        searched_tiles = tiling.tile_of(searched)
         return cls(
             samplers,
             inputs,
@@ -81,7 +81,7 @@ class Sampling:
             homes=homes,
             positions=[[each.positions for each in tiles[home]] for home in homes],
             neighbours=[sorted(set().union(*(each.neighbours for each in tiles[home]))) for home in homes],
-            witnesses={tile: witnesses[witness_tiles == tile] for tile in distinct(witness_tiles).tolist()},
+            searched={tile: searched[searched_tiles == tile] for tile in distinct(searched_tiles).tolist()},
         )
 
     def for_analysis(self) -> "Sampling":
@@ -97,13 +97,13 @@ class Sampling:
         return replace(self, samplers=samplers)
 
     def run(self, state: xr.Dataset, runner: Runner, *, find_present: bool = False) -> Samples:
-        """Sample a state, and with `find_present` see which members have values in the witness columns."""
+        """Sample a state, and with `find_present` see which members have values in the searched columns."""
         arrays, windows = runner.read_all(self.inputs.variables(state), self.tiling), self.tiling.windows()
-        exporters, witnesses = sorted(set().union(*self.neighbours)), self.witnesses if find_present else {}
-        # The witnesses' tiles come first, since no observation can be screened before the members are known.
-        tiles = list(dict.fromkeys([*witnesses, *sorted({*self.homes, *exporters})]))
+        exporters, searched = sorted(set().union(*self.neighbours)), self.searched if find_present else {}
+        # The searched tiles come first, since no observation can be screened before the members are known.
+        tiles = list(dict.fromkeys([*searched, *sorted({*self.homes, *exporters})]))
         calls = [
-            (self.samplers, self.shares[tile], windows[tile], arrays[tile], witnesses.get(tile))
+            (self.samplers, self.shares[tile], windows[tile], arrays[tile], searched.get(tile))
             for tile in tiles
         ]
         first = dict(zip(tiles, runner.map("sample", _sample_tile, calls), strict=True))
@@ -116,7 +116,7 @@ class Sampling:
             (self.samplers, self.shares[home], interior[home], [exported[tile] for tile in around])
             for home, around in zip(self.homes, self.neighbours, strict=True)
         ]
-        present = list(parts("present", 2, list(witnesses)).values())
+        present = list(parts("present", 2, list(searched)).values())
         return Samples(runner.map("border", sample_border, border_calls), present)
 
 
@@ -125,29 +125,30 @@ def _sample_tile(
     shares: Sequence[TileShare],
     window: tuple[slice, slice],
     arrays: Sequence[np.ndarray],
-    witnesses: np.ndarray | None,
+    searched: np.ndarray | None,
 ) -> tuple[Any, ...]:
-    present = None if witnesses is None else members_present(samplers, arrays, window, witnesses)
+    present = None if searched is None else members_present(samplers, arrays, window, searched)
     return *sample_interior(samplers, shares, window, arrays), present
 
 
-def _witnesses(sets: Sequence[PlacedSet], tiling: Tiling) -> np.ndarray:
-    """A few columns, chosen whatever the tiles: some that each set observes, and some spread over the grid.
+def _columns_to_search(sets: Sequence[PlacedSet], tiling: Tiling) -> np.ndarray:
+    """Strips along rows, whatever the tiles: some where each set observes, and some spread over the grid.
 
     A member with no value in any of them counts as missing. To search every column instead would make each
     tile's update wait for the whole grid to be read.
     """
     rows, columns = tiling.shape
-    if rows * columns <= _ALL_WITNESSES:
+    if rows * columns <= _ALL_SEARCHED:
         return np.arange(rows * columns)
-    shares = (np.arange(_SPREAD_WITNESSES) + 0.5) / _SPREAD_WITNESSES
+    shares = (np.arange(_SPREAD_STRIPS) + 0.5) / _SPREAD_STRIPS
     chosen = [(shares * rows).astype(int) * columns + (np.roll(shares[::-1], 1) * columns).astype(int)]
     for placed in sets:
         observed = np.zeros(rows * columns, bool)
         observed[placed.stencil["columns"][placed.status == 0, 0]] = True
         if len(own := np.flatnonzero(observed)):
-            chosen.append(own[np.linspace(0, len(own) - 1, _OBSERVED_WITNESSES).astype(int)])
-    return distinct(np.concatenate(chosen))
+            chosen.append(own[np.linspace(0, len(own) - 1, _OBSERVED_STRIPS).astype(int)])
+    y, x = np.divmod(np.concatenate(chosen)[:, None], columns)
+    return distinct(y * columns + np.clip(x + _STRIP, 0, columns - 1))
 
 
 class _Assignment(NamedTuple):

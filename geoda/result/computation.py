@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 
-from geoda.diagnostics.datasets import feedback_table, gridded_diagnostics, mean_and_spread
+from geoda.diagnostics.datasets import feedback_table, gridded_diagnostics, mean_and_spread, totals_table
 from geoda.engine.streaming import Progress, Stream, run_streams
+from geoda.errors import listing
 from geoda.io.paths import PathLike
 from geoda.io.restarts.copies import Restarts, restart_files
 from geoda.io.restarts.templates import Templates
 from geoda.io.staging import source_files
 from geoda.io.writers.output import writable_paths, write_result
-from geoda.stages.feedback import Analysed, FeedbackColumns, with_members
+from geoda.stages.feedback import TOTAL_COLUMNS, Analysed, FeedbackColumns, with_members
 from geoda.stages.notices import warn_of
 from geoda.stages.problem import Problem
 from geoda.stages.settings import Settings
@@ -37,7 +39,7 @@ class Provenance:
 
     @classmethod
     def of(cls, problem: Problem) -> "Provenance":
-        sets = {each.observations.name: each.observations.dataset for each in problem.sets}
+        sets = {each.name: each.dataset for each in problem.observations}
         recorded: dict[str, str | float | None] = {
             **problem.settings.recorded(),
             "variables": " ".join(field.name for field in problem.updated),
@@ -60,6 +62,7 @@ class Computation:
     analysed: Analysed
     provenance: Provenance
     known_feedback: dict[str, FeedbackColumns] | None = None
+    known_totals: np.ndarray | None = None  # (total, column), once the feedback is known
 
     @classmethod
     def of(cls, problem: Problem, analysed: Analysed) -> "Computation":
@@ -78,6 +81,14 @@ class Computation:
         with self.feedback_streams() as (tables, streams):
             run_streams(streams)
         return tables
+
+    def totals(self) -> xr.Dataset:
+        """The totals on the dimension `total`. This runs the analysis, unless they are known."""
+        names = list(self.provenance.request.totals)
+        if names and self.known_totals is None:
+            self.feedback()
+        values = np.empty((0, len(TOTAL_COLUMNS))) if self.known_totals is None else self.known_totals
+        return totals_table(names, dict(zip(TOTAL_COLUMNS, values.T, strict=True)))
 
     @contextmanager
     def feedback_streams(self) -> Iterator[tuple[dict[str, xr.Dataset], list[Stream]]]:
@@ -102,13 +113,17 @@ class Computation:
         if reports is not None:
             self._receive(reports)
         return Computation(
-            prior, Analysed(parts, [], self.analysed.order), self.provenance, self.known_feedback
+            prior,
+            Analysed(parts, [], self.analysed.order),
+            self.provenance,
+            self.known_feedback,
+            self.known_totals,
         )
 
     def persisted(self, options: Mapping[str, Any]) -> "Computation":
         prior, parts, reports = self._evaluate(dask.persist, options)
         analysed = Analysed(parts, [] if reports is None else reports, self.analysed.order)
-        return Computation(prior, analysed, self.provenance, self.known_feedback)
+        return Computation(prior, analysed, self.provenance, self.known_feedback, self.known_totals)
 
     def _evaluate(
         self, run: Callable[..., Any], options: Mapping[str, Any]
@@ -139,7 +154,14 @@ class Computation:
         if number < len(self.analysed.order.positions):
             self.analysed.order.enter(feedback, number, report)
         else:
-            warnings += report
+            warnings += report[0]
+            self.known_totals = totals = report[1]
+            names = np.array(list(self.provenance.request.totals))
+            if totals is not None and np.isnan(totals[:, 0]).any():
+                warnings.append(
+                    f"The totals {listing(names[np.isnan(totals[:, 0])].tolist())} are NaN: they have "
+                    "weight where or when the state has no value. Make those weights zero."
+                )
 
     def _tables(self, feedback: Mapping[str, FeedbackColumns]) -> dict[str, xr.Dataset]:
         return {

@@ -56,6 +56,14 @@ class Result:
         return self._computation.feedback()
 
     @cached_property
+    def totals(self) -> xr.Dataset:
+        """On the dimension `total`: the mean and spread of each of `totals=`, before and after.
+
+        Asking for them runs a lazy analysis, as `feedback` does.
+        """
+        return self._computation.totals()
+
+    @cached_property
     def inflation(self) -> Inflation:
         """For the next cycle: the inflation that was given, with the revised factors if it is adaptive."""
         own = self._computation

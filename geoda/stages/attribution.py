@@ -10,10 +10,9 @@ from geoda.engine.tiles import TilePlace, table_near
 from geoda.kernels.domain import Block, Domain
 from geoda.kernels.influence import attribute
 from geoda.kernels.table import ObservationTable
-from geoda.methods.base import Method
-from geoda.methods.variables import TileVariable
+from geoda.operators.base import TileVariable
 from geoda.stages.observing import observe_prior
-from geoda.stages.problem import Problem
+from geoda.stages.problem import Group, Problem
 from geoda.stages.screening import screen
 from geoda.stages.tiled import TiledProblem
 from geoda.state.blocks import BoundArray
@@ -25,7 +24,7 @@ class _Verified(NamedTuple):
 
     bound: TileVariable
     weighted: BoundArray
-    sources: tuple[int, ...]
+    group: Group
 
 
 class _Shares(NamedTuple):
@@ -47,7 +46,7 @@ def attributed(
             _Verified(
                 each.bound,
                 inputs.beside(problem.layout.fields[name], weighted[name]),
-                problem.sources_of[name],
+                problem.groups[problem.group_of[name]],
             )
             for name, each in variables.items()
             if name in weighted
@@ -57,7 +56,7 @@ def attributed(
         arrays = tiled.runner.read_all(inputs.variables(problem.state), tiled.tilings[grid])
         for own, (place, near) in zip(arrays, tiled.neighbourhoods(grid), strict=True):
             regions = [screened.tables[n] for n in near]
-            calls.append((own, verified, screened.members, place, regions, problem.method, of_prior))
+            calls.append((own, verified, screened.members, place, regions, of_prior))
 
     totals = {name: np.zeros(len(status)) for name, status in problem.statuses.items()}
     for tile in tiled.runner.values(tiled.runner.map("attribute", _of_tile, calls)):
@@ -74,13 +73,13 @@ def _of_tile(
     members: Members,
     place: TilePlace,
     regions: Sequence[ObservationTable],
-    method: Method,
     of_prior: bool,
 ) -> list[_Shares]:
-    near, shares = table_near(place.box, regions, method.reach_km, len(members.in_use)), []
-    for sources in dict.fromkeys(each.sources for each in verified):
+    shares = []
+    for method, sources in {each.group.sources: each.group for each in verified}.values():
+        near = table_near(place.box, regions, method.reach_km, len(members.in_use))
         blocks = []
-        for bound, weighted, _ in (each for each in verified if each.sources == sources):
+        for bound, weighted, _ in (each for each in verified if each.group.sources == sources):
             for block, state in zip(weighted.blocks(arrays), bound.masked_blocks(arrays), strict=True):
                 values = block[members.in_use]
                 values = np.where(np.isfinite(values + state[members.in_use]).all(axis=0), values, 0.0)

@@ -18,6 +18,7 @@ from geoda.kernels.table import ObservationTable
 from geoda.observations.status import Status
 from geoda.operators.tile_sampling import Simulated
 from geoda.stages.notices import Notices, Tally, off_the_grid, warn_of
+from geoda.stages.observing import Observed
 from geoda.stages.problem import Problem
 from geoda.stages.screening import PriorFeedback, Screened
 from geoda.stages.tile_update import Part
@@ -27,6 +28,7 @@ from geoda.state.moments import Members, spread_of
 
 FeedbackColumns = dict[str, np.ndarray]
 """Feedback on some observations of one set, by its names in the result."""
+TOTAL_COLUMNS = ("prior_mean", "prior_spread", "analysis_mean", "analysis_spread", "degrees_of_freedom")
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,10 @@ class Analysed:
 
     parts: dict[Part, xr.Variable]
     reports: list[Any] | da.Array
-    """Each region's feedback by set, and last the warnings. If they are lazy, each is a chunk."""
+    """Each region's feedback by set, and last the warnings and the `TOTAL_COLUMNS`.
+
+    If they are lazy, each is a chunk.
+    """
     order: FeedbackOrder
     warning_parts: dict[Part, xr.Variable] | None = None
     """Lazy parts again, to be computed without the reports: their own tasks give the warnings."""
@@ -82,12 +87,17 @@ class Analysed:
 
 
 def observe_analysis(
-    tiled: TiledProblem, screened: Screened, prepared: Sequence[Prepared], updated: Updated
+    tiled: TiledProblem,
+    observed: Observed,
+    screened: Screened,
+    prepared: Sequence[Prepared],
+    updated: Updated,
 ) -> Analysed:
     """Apply the observation operators to the analysis, and complete the feedback."""
     problem, runner, members = tiled.problem, tiled.runner, screened.members
     analysis = with_members(problem.prior, updated.parts)
     simulated = tiled.regions.for_analysis().sample(analysis, runner).by_region
+    simulated += [[each.sample(analysis, problem.member_dim)] for each in tiled.linear]
     solved = prepared[0].tables if _has_costs(problem) else [None] * len(simulated)
     calls = [(*each, members) for each in zip(simulated, screened.feedback, solved, strict=True)]
     feedback = runner.map("score", _score_region, calls)
@@ -97,10 +107,13 @@ def observe_analysis(
     tally = runner.total(
         "total", [screened.tally, *(each for tiles in updated.tallies.values() for each in tiles)], Tally()
     )
-    reports = runner.collected(
-        "reports", [*feedback, runner.call("warnings", notices.of_analysis, members, tally, differing)]
-    )
-    order = FeedbackOrder(_feedback_names(problem), problem.statuses, tiled.regions.positions)
+    warnings, totals = runner.call("warnings", notices.of_analysis, members, tally, differing), None
+    if tiled.totals:
+        states = observed.totals, tiled.totals.sample(analysis, problem.member_dim)
+        exact = prepared[0].totals if problem.settings.single_state else None
+        totals = runner.call("totals", _totals, *states, exact, problem.settings.uniform_inflation, members)
+    reports = runner.collected("reports", [*feedback, [warnings, totals]])
+    order = FeedbackOrder(_feedback_names(problem), problem.statuses, tiled.positions)
     analysed = Analysed(updated.parts, reports, order)
     if isinstance(runner, GraphRunner):
         of_members = runner.call("warn", _warn, notices.of_members, members)
@@ -121,7 +134,9 @@ def with_members(prior: xr.Dataset, parts: Mapping[Part, xr.Variable]) -> xr.Dat
 
 def _has_costs(problem: Problem) -> bool:
     """Only one solve in observation space has a cost function to share out."""
-    return problem.method.localizes_covariance and len(problem.groups) == 1
+    return (
+        len({each.sources for each in problem.groups}) == 1 and problem.groups[0].method.localizes_covariance
+    )
 
 
 def _feedback_names(problem: Problem) -> tuple[str, ...]:
@@ -157,6 +172,23 @@ def _score_region(
             costs[used] = own if len(own) else 0.0  # A set that may change nothing has no part in the solve.
             columns["cost_background"], columns["cost_observations"] = costs.T
     return feedback
+
+
+def _totals(
+    prior: Simulated, analysis: Simulated, variances: np.ndarray | None, inflation: float, members: Members
+) -> np.ndarray:
+    """(total, column): the `TOTAL_COLUMNS`.
+
+    A single state has the `variances` of its solve, for want of members.
+    """
+    (before, prior_anomalies), (after, anomalies) = (
+        members.split(each.values, None) for each in (prior, analysis)
+    )
+    if variances is None:
+        variances = np.column_stack([inflation * spread_of(prior_anomalies) ** 2, spread_of(anomalies) ** 2])
+    variances = variances + 0 * before[:, None]
+    freedom = (variances[:, 0] - variances[:, 1]) / np.where(variances[:, 0] == 0, 1.0, variances[:, 0])
+    return np.column_stack([before, np.sqrt(variances[:, 0]), after, np.sqrt(variances[:, 1]), freedom])
 
 
 def _warning_parts(

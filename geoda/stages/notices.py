@@ -16,6 +16,7 @@ from geoda.operators.placement import PlacedSet
 from geoda.stages.problem import Problem
 from geoda.state.layout import A_COORDINATE
 from geoda.state.moments import Members
+from geoda.state.parameters import is_parameter
 from geoda.units import as_fraction
 
 _DAY = 86400.0
@@ -36,9 +37,18 @@ def from_coordinates(problem: Problem) -> Iterator[str]:
         if settings.window is None and problem.clock is None:
             yield from _far_in_time(placed, candidates)
         yield from _error_in_other_units(placed, candidates)
+        if is_parameter(placed.field):
+            continue
         own = method.localization[problem.source(name)].horizontal_km
         if (km := method.reach_km if method.localizes_covariance else own) < np.inf:
             yield from _between_columns(placed, candidates, km)
+    for name in (each.observations.name for each in problem.linear_sets if not method.localizes_covariance):
+        cutoffs = method.localization[problem.source(name)]
+        if min(cutoffs.vertical, cutoffs.time) < np.inf:
+            yield (
+                f"A local filter tapers the linear observations {name!r} horizontally only, and not in "
+                "height or time."
+            )
     if settings.maps and method.localizes_covariance and not settings.single_state:
         yield "A solve in observation space has no local information, so it maps only the spread reduction."
     if problem.heights and problem.heights.is_flat(problem.fields):
@@ -64,8 +74,8 @@ def off_the_grid(problem: Problem, *, lazy: bool) -> dict[str, Any]:
             members = variable.transpose(dim, ...).data
             a, b = members[1:], members[:-1]
             message = (
-                f"{name!r} is not updated, since it is not on a grid: {reason}. To estimate a parameter, "
-                "broadcast it over the grid; to leave it, name the others with variables=."
+                f"{name!r} is not updated, since it is not on a grid: {reason}. To estimate it as a "
+                "parameter, name it in variables=; to leave it, name only the others there."
             )
             found[message] = ((a != b) & ~(np.isnan(a) & np.isnan(b))).any()
     return found
@@ -202,7 +212,7 @@ def _explained(name: str, counts: np.ndarray) -> str:
 
 def _far_in_time(placed: PlacedSet, candidates: np.ndarray) -> Iterator[str]:
     axis, times = placed.field.time, placed.observations.time
-    if axis is None or axis.size > 1 or times is None:
+    if axis is None or axis.size > 1 or times is None or placed.observations.periods:
         return
     try:
         apart = np.abs(axis.place(times[candidates]) - axis.seconds()[0])

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain, count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,25 +16,37 @@ from geoda.kernels.table import Cutoffs
 from geoda.methods.background import Background
 from geoda.methods.base import Method
 from geoda.methods.choice import ensemble_method
+from geoda.methods.footprints import Parameters
 from geoda.methods.inflation import inflated
 from geoda.methods.localization import cutoffs_of
 from geoda.methods.observation_errors import error_model
 from geoda.methods.optimal_interpolation import OptimalInterpolation
 from geoda.methods.variables import require_members, updated_fields, without_only_member
 from geoda.observations.columns import Columns
+from geoda.observations.linear import without_sensitivities
 from geoda.observations.status import Status, flag, is_feedback
 from geoda.observations.table import ObservationSet, read_set
-from geoda.operators.functions import checked_functions
+from geoda.operators.functions import checked_functions, parameters_read
 from geoda.operators.ground import ELEVATION_OFFSET, station_elevation
 from geoda.operators.heights import HeightScale, above_ground
+from geoda.operators.linear import LinearOperator, LinearSet, place_linear, totals_operator
 from geoda.operators.placement import PlacedSet, place
-from geoda.stages.settings import Settings
+from geoda.stages.settings import NEEDS_BOTH, Settings
 from geoda.state.annotations import as_dataset
 from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import Layout, describe
 from geoda.state.model import Field, TimeAxis
+from geoda.state.parameters import is_parameter, with_parameters
 
 Observations = xr.Dataset | Iterable[xr.Dataset]
+
+
+class Group(NamedTuple):
+    """What some variables have in common, so that they share their solves."""
+
+    method: Method
+    sources: tuple[int, ...]
+    """The sets that may change them, as numbered by `Problem.source`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +67,14 @@ class Problem:
     factors: dict[str, xr.Variable]
     """The inflation factors in `state`, by variable."""
     updated: list[Field]
-    sources_of: dict[str, tuple[int, ...]]
-    """For each updated variable, the sets that may change it, as numbered by `source`."""
+    groups: list[Group]
+    group_of: dict[str, int]
+    """For each updated variable, its place in `groups`."""
+    observations: list[ObservationSet]
+    """In the order given. Each is also among `sets` or `linear_sets`."""
     sets: list[PlacedSet]
+    linear_sets: list[LinearSet]
+    totals: LinearOperator | None
     statuses: dict[str, np.ndarray]
     """By set, what is known without H(x)."""
     heights: HeightScale | None
@@ -71,15 +89,26 @@ class Problem:
         given = mask_default_fill(as_dataset(prior))
         prior = without_only_member(given) if settings.single_state else given
         named = named_sets(_with_errors_times(settings.error_factor, observations))
-        layout = describe(prior)
-        member_dim = _member_dim(prior, layout, single=settings.single_state)
         functions = checked_functions(settings.operators, {each.variable for each in named})
-        sets = [place(each, prior, layout, functions) for each in named]
-        for placed in sets:
-            if not any(part.field.member_dim for part in placed.further):
-                require_members(placed.field, member_dim, "observed")
+        read_names = [
+            *(name for each in named for name in each.sensitivities),
+            *parameters_read(functions, named),
+        ]
+        layout = with_parameters(describe(prior), [*read_names, *_named_in(settings)])
+        member_dim = _member_dim(prior, layout, single=settings.single_state)
+        sets = [place(each, prior, layout, functions) for each in named if not each.sensitivities]
+        linear_sets = [place_linear(each, prior, layout) for each in named if each.sensitivities]
+        by_set = [[part.field for part in (placed, *placed.further)] for placed in sets]
+        by_set += [each.operator.fields for each in linear_sets]
+        for first, *others in by_set:
+            if not any(field.member_dim for field in others):
+                require_members(first, member_dim, "observed")
+        read = [field for fields in by_set for field in fields]
+        totals = totals_operator(settings.totals, prior, layout) if settings.totals else None
 
         updated = updated_fields(prior, layout, settings.variables)
+        if settings.variables is None and not settings.single_state:
+            updated = [field for field in updated if not is_parameter(field) or field.name in read_names]
         _require_updated(settings, updated)
         names = sorted(each.name for each in named)
         sources_of = _sources_of(updated, names, settings.affects)
@@ -87,12 +116,14 @@ class Problem:
         state, factors = inflated(
             prior, settings.inflation, updated, spared, settings.log_space, settings.seed
         )
+        _require_own_operators(settings, named)
         background = Background.of(
             prior,
             member_dim,
-            sets,
+            read,
             updated,
             background_error=settings.background_error,
+            covariance=settings.covariance,
             ensemble=settings.ensemble,
             static_weight=settings.static_weight,
             log_space=settings.log_space,
@@ -101,14 +132,45 @@ class Problem:
             updated = background.among(updated, named=settings.variables is not None)
             _require_updated(settings, updated)
 
-        localization, fields = _localization(settings, names), updated + [each.field for each in sets]
+        if settings.correlation is None and background.errors.keys() - background.parameters.static_column:
+            raise InputError(NEEDS_BOTH)
+
+        localization = _localization(settings, names)
+        fields = _placed([*updated, *(each.field for each in sets)], linear_sets, totals)
         tapers = (*localization, settings.static_cutoffs)
-        heights = _heights(fields, tapers, layout)
-        clock = _clock(fields, sets) if any(each.time < np.inf for each in tapers) else None
+        heights = _heights(fields, tapers, layout) if fields else None
+        clock = (
+            _clock(fields, sets, linear_sets)
+            if fields and any(each.time < np.inf for each in tapers)
+            else None
+        )
         method = _method(
-            settings, localization, sorted(named, key=lambda each: each.name), layered=heights is not None
+            settings,
+            localization,
+            sorted(named, key=lambda each: each.name),
+            background.parameters,
+            layered=heights is not None,
         )
         models = dict(zip(names, method.error_models, strict=False))
+        in_covariance = {*background.errors, *(name for each in named for name in each.sensitivities)}
+        own_groups = {
+            field.name: Group(
+                method.for_parameters(in_covariance=field.name in in_covariance)
+                if is_parameter(field)
+                else method,
+                sources_of[field.name],
+            )
+            for field in updated
+        }
+        groups = reduce(
+            lambda seen, each: seen if each in seen else [*seen, each], own_groups.values(), list[Group]()
+        )
+        statuses = {
+            each.observations.name: _status(
+                each.observations, each.status, settings, models[each.observations.name]
+            )
+            for each in chain[PlacedSet | LinearSet](sets, linear_sets)
+        }
         return cls(
             settings=settings,
             method=method,
@@ -120,12 +182,13 @@ class Problem:
             background=background,
             factors=factors,
             updated=updated,
-            sources_of={field.name: sources_of[field.name] for field in updated},
+            groups=groups,
+            group_of={name: groups.index(each) for name, each in own_groups.items()},
+            observations=named,
+            linear_sets=linear_sets,
+            totals=totals,
             sets=[_at_stations(each) for each in sets] if heights and heights.terrain else sets,
-            statuses={
-                each.observations.name: _status(each, settings, models[each.observations.name])
-                for each in sets
-            },
+            statuses={each.name: statuses[each.name] for each in named},
             heights=heights,
             clock=clock,
         )
@@ -146,13 +209,8 @@ class Problem:
 
     @property
     def fields(self) -> list[Field]:
-        """Those that are updated or observed."""
-        return self.updated + [placed.field for placed in self.sets]
-
-    @property
-    def groups(self) -> list[tuple[int, ...]]:
-        """The distinct entries of `sources_of`. Variables of one group share their solves."""
-        return list(dict.fromkeys(self.sources_of.values()))
+        """Those that are updated or observed, and lie on a grid."""
+        return _placed([*self.updated, *(each.field for each in self.sets)], self.linear_sets, self.totals)
 
     def source(self, name: str) -> int:
         """A set's number. It goes by the name, so that the order of the sets in the call cannot matter."""
@@ -161,10 +219,35 @@ class Problem:
     def usable_places(self) -> list[np.ndarray]:
         """By source, the latitude and longitude (p, 2) of the observations that may yet be assimilated."""
         places = {}
-        for each in (placed.observations for placed in self.sets):
+        for each in self.observations:
             usable = (self.statuses[each.name] == Status.ASSIMILATED) & each.use
             places[each.name] = np.array([each.latitude[usable], each.longitude[usable]]).T
         return [places[name] for name in sorted(places)] or [np.empty((0, 2))]
+
+
+def _named_in(settings: Settings) -> list[str]:
+    """The variables that the settings name, of which any may be a parameter."""
+    named = [] if settings.variables is None else checks.names("variables", settings.variables)
+    named += settings.background_error if isinstance(settings.background_error, Mapping) else []
+    return [*named, *settings.covariance, *(name for each in settings.totals.values() for name in each)]
+
+
+def _placed(
+    fields: Sequence[Field], linear_sets: Sequence[LinearSet], totals: LinearOperator | None
+) -> list[Field]:
+    operators = [each.operator for each in linear_sets] + ([totals] if totals else [])
+    return [
+        each for each in chain(fields, *(operator.fields for operator in operators)) if not is_parameter(each)
+    ]
+
+
+def _require_own_operators(settings: Settings, sets: Sequence[ObservationSet]) -> None:
+    for each in sets if settings.static_weight else ():
+        if "simulated" in each.dataset.variables:
+            raise InputError(
+                f"A static covariance needs H itself, but {each.name!r} "
+                "comes with its H(x). Drop `simulated`, or leave background_error= out."
+            )
 
 
 def _require_updated(settings: Settings, updated: Sequence[Field]) -> None:
@@ -201,7 +284,12 @@ def _localization(settings: Settings, sets: Sequence[str]) -> tuple[Cutoffs, ...
 
 
 def _method(
-    settings: Settings, localization: tuple[Cutoffs, ...], sets: Sequence[ObservationSet], *, layered: bool
+    settings: Settings,
+    localization: tuple[Cutoffs, ...],
+    sets: Sequence[ObservationSet],
+    parameters: Parameters,
+    *,
+    layered: bool,
 ) -> Method:
     given = checks.by_set("error_correlation", settings.error_correlation, [each.name for each in sets])
     models = tuple(error_model(given.get(each.name), each) for each in sets) or (ErrorModel(),)
@@ -209,6 +297,7 @@ def _method(
     correlated = any(model.independent < 1 for model in models) or (
         layered and any(each.soundings and not each.retrieval for each in sets)
     )
+    linear = tuple(source for source, each in enumerate(sets) if each.sensitivities)
     weight, static = settings.static_weight, settings.static_cutoffs
     if settings.single_state:
         return OptimalInterpolation(
@@ -217,11 +306,20 @@ def _method(
             correlated,
             weight,
             static,
+            parameters,
             settings.uniform_inflation,
             settings.analysis_error,
+            linear_sources=linear,
         )
     return ensemble_method(
-        settings.method, localization, models, correlated=correlated, static_weight=weight, correlation=static
+        settings.method,
+        localization,
+        models,
+        correlated=correlated,
+        static_weight=weight,
+        correlation=static,
+        linear_sources=linear,
+        parameters=parameters,
     )
 
 
@@ -240,8 +338,10 @@ def _at_stations(placed: PlacedSet) -> PlacedSet:
     elevation = station_elevation(placed.observations)
     if elevation is None or ELEVATION_OFFSET in placed.observations.dataset.variables:
         return placed
-    records = placed.setup.records | {"station_altitude": elevation + (above_ground(placed.field) or 0.0)}
-    return replace(placed, setup=replace(placed.setup, records=records))
+    sampled, altitude = placed.at_instants or placed, elevation + (above_ground(placed.field) or 0.0)
+    records = {"station_altitude": altitude[placed.instants.observation] if placed.instants else altitude}
+    sampled = replace(sampled, setup=replace(sampled.setup, records=sampled.setup.records | records))
+    return replace(placed, at_instants=sampled) if placed.instants else sampled
 
 
 def _member_dim(prior: xr.Dataset, layout: Layout, *, single: bool) -> str | None:
@@ -268,14 +368,14 @@ def _member_dim(prior: xr.Dataset, layout: Layout, *, single: bool) -> str | Non
     return layout.member_dim
 
 
-def _clock(fields: Sequence[Field], sets: Sequence[PlacedSet]) -> TimeAxis:
+def _clock(fields: Sequence[Field], sets: Sequence[PlacedSet], linear_sets: Sequence[LinearSet]) -> TimeAxis:
     axis = next((field.time for field in fields if field.time), None)
     if axis is None:
         raise InputError(
             "A taper in time needs the prior's time, but it has no time coordinate. Give it one, or leave "
             "the taper in time out."
         )
-    if sets and all(placed.observations.time is None for placed in sets):
+    if sets and not linear_sets and all(placed.observations.time is None for placed in sets):
         raise InputError(
             "A taper in time needs the observations' times, but they have none. Give them a time, or leave "
             "the taper in time out."
@@ -283,13 +383,14 @@ def _clock(fields: Sequence[Field], sets: Sequence[PlacedSet]) -> TimeAxis:
     return axis
 
 
-def _status(placed: PlacedSet, settings: Settings, model: ErrorModel) -> np.ndarray:
+def _status(
+    observations: ObservationSet, of_place: np.ndarray, settings: Settings, model: ErrorModel
+) -> np.ndarray:
     """The reasons that follow from the observations and the coordinates alone."""
-    observations = placed.observations
     status = np.zeros(observations.size, np.int8)
     flag(status, ~observations.good, Status.FAILED_SCREEN)
     whole = np.isfinite(observations.value) & np.isfinite(observations.error)
-    flag(status, ~whole | (placed.status == Status.INCOMPLETE), Status.INCOMPLETE)
+    flag(status, ~whole | (of_place == Status.INCOMPLETE), Status.INCOMPLETE)
     if observations.time is not None and model.seconds < np.inf:
         flag(status, np.isnat(observations.time), Status.INCOMPLETE)
     if settings.window is not None:
@@ -301,7 +402,7 @@ def _status(placed: PlacedSet, settings: Settings, model: ErrorModel) -> np.ndar
         start, end = settings.window
         flag(status, np.isnat(observations.time), Status.INCOMPLETE)
         flag(status, ~((start < observations.time) & (observations.time <= end)), Status.OUTSIDE_WINDOW)
-    return np.where(status == Status.ASSIMILATED, placed.status, status)
+    return np.where(status == Status.ASSIMILATED, of_place, status)
 
 
 def named_sets(observations: Observations) -> list[ObservationSet]:
@@ -310,7 +411,7 @@ def named_sets(observations: Observations) -> list[ObservationSet]:
     listed = listed and not hasattr(observations, "keys") and not hasattr(observations, "shape")
     given_sets: Any = observations if listed else [observations]
     # Copies, so that a later edit of a set cannot change this analysis or its feedback.
-    sets = [read_set(each.copy(deep=True) if isinstance(each, xr.Dataset) else each) for each in given_sets]
+    sets = [read_set(_copied(each) if isinstance(each, xr.Dataset) else each) for each in given_sets]
     given, taken = {each.name for each in sets}, set[str]()
     for number, each in enumerate(sets):
         suffixed = (name for n in count(2) if (name := f"{each.name}_{n}") not in given)
@@ -318,6 +419,16 @@ def named_sets(observations: Observations) -> list[ObservationSet]:
         taken.add(name)
         sets[number] = replace(each, name=name)
     return sets
+
+
+def _copied(observations: xr.Dataset) -> xr.Dataset:
+    """A deep copy, but for any sensitivities, which may be far larger than all else."""
+    copy = without_sensitivities(observations).copy(deep=True)
+    return (
+        copy
+        if len(copy.variables) == len(observations.variables)
+        else observations.copy().assign(copy.data_vars)
+    )
 
 
 def _with_errors_times(factor: float | Mapping[str, float], observations: Observations) -> Observations:

@@ -13,15 +13,20 @@ from geoda.kernels.sphere import wrap_longitude
 from geoda.kernels.table import ObservationTable
 from geoda.kernels.taper import gaspari_cohn
 from geoda.methods.background import static_response
+from geoda.methods.hybrid import Hybrid
 from geoda.methods.localization import normalised_weights
 from geoda.methods.observation_errors import error_groups, perturbations, whiten
+from geoda.methods.observation_space import ObservationSpace
 from geoda.observations.status import Status, flag
+from geoda.observations.table import ObservationSet
+from geoda.operators.linear import LinearSet
 from geoda.operators.placement import PlacedSet
 from geoda.operators.tile_sampling import Simulated
 from geoda.stages.notices import Tally
 from geoda.stages.observing import Observed
 from geoda.stages.problem import Problem
 from geoda.stages.tiled import TiledProblem
+from geoda.state.model import Field
 from geoda.state.moments import Members, spread_of
 
 _LEAST_ERROR = 1e-50  # In spreads: as good as perfect, yet what is divided by it can still be squared.
@@ -37,6 +42,8 @@ class Screened(NamedTuple):
     tally: Any
     """The `Tally` of all the regions."""
     members: Any
+    footprints: list[Any]
+    """The `Footprint` of each linear set and of the totals on each variable, if the method needs them."""
 
 
 class PriorFeedback(NamedTuple):
@@ -62,17 +69,45 @@ def screen(tiled: TiledProblem, observed: Observed) -> Screened:
         huber=settings.huber,
         seed=settings.seed if problem.method.perturbs else None,
     )
-    sets = {placed.observations.name: _Measured.of(problem, placed) for placed in problem.sets}
-    by_region = zip(tiled.regions.positions, observed.prior, observed.fixed, observed.static, strict=True)
+    sets = {each.observations.name: _Measured.of_placed(problem, each) for each in problem.sets}
+    sets |= {each.observations.name: _Measured.of_linear(problem, each) for each in problem.linear_sets}
+    of_footprints = [(None, None)] * len(tiled.regions.positions) + _anchors_and_variances(tiled, observed)
+    by_region = zip(
+        tiled.positions, observed.prior, observed.fixed, observed.static, of_footprints, strict=True
+    )
     calls = [
-        (tuple(sets[name].take(rows) for name, rows in positions.items()), *simulated, observed.members)
-        for positions, *simulated in by_region
+        (
+            tuple(sets[name].take(rows) for name, rows in positions.items()),
+            *simulated,
+            observed.members,
+            *further,
+        )
+        for positions, *simulated, further in by_region
     ]
     screened = runner.map("screen", control.screen_region, calls)
     tables, feedback, tallies = (
         runner.pick(name, screened, n) for n, name in enumerate(("table", "feedback", "tally"))
     )
-    return Screened(tables, feedback, runner.total("total", tallies, Tally()), observed.members)
+    footprints = [each for own in (*observed.footprints, observed.footprints_of_totals) for each in own or ()]
+    return Screened(tables, feedback, runner.total("total", tallies, Tally()), observed.members, footprints)
+
+
+def _anchors_and_variances(tiled: TiledProblem, observed: Observed) -> list[Any]:
+    """For each linear set, where a local filter tapers it from, and the variance of its static error."""
+    problem, method, found = tiled.problem, tiled.problem.method, []
+    is_local = (
+        not method.localizes_covariance or isinstance(method, Hybrid) or problem.settings.inflation.adaptive
+    )
+    for each, sampling, footprints in zip(
+        problem.linear_sets, tiled.linear, observed.footprints, strict=True
+    ):
+        own, anchors, variance = each.observations, None, None
+        if is_local and (km := method.localization[problem.source(own.name)].horizontal_km) < np.inf:
+            anchors = sampling.anchors(km, own.latitude, own.longitude)
+        if isinstance(method, ObservationSpace) and method.static_weight:
+            variance = tiled.runner.call("variance", method.static_variances, footprints)
+        found.append((anchors, variance))
+    return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +120,8 @@ class _Measured:
     turn: float | None
     surveyed: bool
     """Whether H(x) is searched for a member far from the rest, because the update never sees it."""
+    beyond: Status
+    """What it means that H finds an observation beyond the state."""
     number: np.ndarray
     value: np.ndarray
     error: np.ndarray
@@ -105,23 +142,46 @@ class _Measured:
     """(observation, 6): what its perturbations are drawn from, if it is perturbed."""
 
     @classmethod
-    def of(cls, problem: Problem, placed: PlacedSet) -> "_Measured":
-        own, method, updated = placed.observations, problem.method, problem.sources_of
+    def of_placed(cls, problem: Problem, placed: PlacedSet) -> "_Measured":
+        return cls._of(
+            problem, placed.observations, [part.field for part in (placed, *placed.further)], placed.turn
+        )
+
+    @classmethod
+    def of_linear(cls, problem: Problem, linear: LinearSet) -> "_Measured":
+        """Its position only orders its rows, and its sensitivity has the times that count."""
+        own = linear.observations
+        measured = cls._of(problem, own, linear.operator.fields, None)
+        latitude, longitude = np.nan_to_num([own.latitude, own.longitude])
+        return replace(
+            measured,
+            latitude=latitude,
+            longitude=longitude,
+            seconds=np.full(own.size, np.nan),
+            beyond=Status.OUTSIDE_TIMES,
+        )
+
+    @classmethod
+    def _of(
+        cls, problem: Problem, own: ObservationSet, read: Sequence[Field], turn: float | None
+    ) -> "_Measured":
+        method, updated = problem.method, problem.group_of
         source, unknown = problem.source(own.name), np.full(own.size, np.nan)
         seconds = unknown if problem.clock is None or own.time is None else problem.clock.place(own.time)
+        if problem.clock and own.periods:
+            middle = (problem.clock.place(own.periods.start) + problem.clock.place(own.periods.end)) / 2
+            seconds = np.where(np.isnan(middle), seconds, middle)
         if problem.clock and problem.clock.size == 1 and method.localizes_covariance:
             # Untapered beside observations that are tapered in time, they would make no covariance.
             seconds = np.where(np.isnan(seconds), problem.clock.seconds()[0], seconds)
         has_members = problem.settings.ensemble is not None
-        unseen = any(
-            (has_members or part.field.member_dim) and part.field.name not in updated
-            for part in (placed, *placed.further)
-        )
+        unseen = any((has_members or field.member_dim) and field.name not in updated for field in read)
         measured = cls(
             name=own.name,
             source=source,
             error_model=method.error_models[source],
-            turn=placed.turn,
+            turn=turn,
+            beyond=Status.OUTSIDE_LEVELS,
             surveyed=unseen or "simulated" in own.dataset.variables,
             number=np.arange(own.size),
             value=own.value,
@@ -181,7 +241,10 @@ class _Control:
         fixed: Sequence[Simulated] | None,
         static: Sequence[Simulated] | None,
         members: Members,
+        anchors: np.ndarray | None,
+        static_variance: np.ndarray | None,
     ) -> tuple[ObservationTable, list[PriorFeedback | None], Tally]:
+        """The last two are those of a linear set, which is a region by itself."""
         tables, feedback, tally = [], list[PriorFeedback | None](), Tally()
         for n, (measured, simulated) in enumerate(zip(sets, prior, strict=True)):
             if simulated is None:
@@ -199,12 +262,16 @@ class _Control:
             response = (
                 static_response(static[n].values, measured.turn) if static else np.empty((len(mean), 0))
             )
-            columns = self._judge(measured, simulated, mean, anomalies, response)
+            if static:
+                static_variance = np.square(response).sum(axis=1) * self._self_correlation(simulated)
+            columns = self._judge(measured, simulated, mean, anomalies, static_variance)
             tally.count_statuses(measured.name, measured.status, columns["status"])
             feedback.append(
                 PriorFeedback(columns, measured.source, measured.value, measured.error, measured.turn)
             )
             tables.append(self._table(measured, simulated, columns, anomalies, response))
+            if anchors is not None:
+                tables[-1] = replace(tables[-1], anchors=anchors[tables[-1].number])
         return ObservationTable.concatenate(tables, len(members.in_use)), feedback, tally
 
     def _judge(
@@ -213,16 +280,15 @@ class _Control:
         simulated: Simulated,
         mean: np.ndarray,
         anomalies: np.ndarray,
-        response: np.ndarray,
+        static_variance: np.ndarray | None,
     ) -> dict[str, np.ndarray]:
         """The feedback on the prior, with each observation's status."""
         spread = spread_of(anomalies) if anomalies.shape[1] > 1 else np.zeros(len(mean))
-        if response.size:
-            variance = np.square(response).sum(axis=1) * self._self_correlation(simulated)
-            spread = np.sqrt((1 - self.static_weight) * spread**2 + self.static_weight * variance)
+        if static_variance is not None:
+            spread = np.sqrt((1 - self.static_weight) * spread**2 + self.static_weight * static_variance)
         spread, innovation = spread + 0 * mean, measured.value - mean  # NaN wherever the mean is
         expected, status = np.hypot(spread, measured.error), measured.status.copy()
-        flag(status, simulated.beyond, Status.OUTSIDE_LEVELS)
+        flag(status, simulated.beyond, measured.beyond)
         flag(status, ~np.isfinite(spread), Status.MASKED)
         flag(status, ~measured.use, Status.WITHHELD)
         flag(status, spread == 0, Status.NO_SPREAD)

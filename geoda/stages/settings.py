@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from geoda import checks
 from geoda.errors import InputError
@@ -19,6 +20,10 @@ from geoda.methods.local import Transform, function_name
 from geoda.methods.localization import GaspariCohn, cutoffs_of
 
 _YEARS = range(1680, 2261)  # Nanoseconds reach little further, and wrap round in silence.
+NEEDS_BOTH = (
+    "A static covariance needs both background_error=, a standard deviation, and correlation=, such "
+    "as geoda.GaspariCohn(cutoff='500 km')."
+)
 
 
 @dataclass(kw_only=True)
@@ -47,6 +52,8 @@ class Settings:
     background_error: Any = None
     correlation: GaspariCohn | None = None
     static_weight: Any = None  # a float: 0 without a static covariance, and 1 with nothing else
+    covariance: Any = None  # a mapping, which may be empty
+    totals: Any = None  # a mapping of mappings, which may be empty
     analysis_error: bool = False
     ensemble: Any = None
 
@@ -77,6 +84,15 @@ class Settings:
         self.seed = checks.whole("seed", self.seed)
         self.bounds = _bounds({} if self.bounds is None else self.bounds)
         self.log_space = tuple(checks.names("log_space", self.log_space or []))
+        self.covariance, self.totals = (
+            {} if self.covariance is None else self.covariance,
+            _totals(self.totals),
+        )
+        if not isinstance(self.covariance, Mapping):
+            raise InputError(
+                f"covariance= takes a matrix by parameter, such as {{'scale': matrix}}; found "
+                f"{type(self.covariance).__name__}."
+            )
         self.static_weight = self._checked_static_weight()
         self.error_factor = _error_factor(self.error_factor)
 
@@ -91,17 +107,18 @@ class Settings:
 
     @property
     def static_cutoffs(self) -> Cutoffs:
-        return cutoffs_of(self.correlation, "correlation") if self.static_weight else EVERYWHERE
+        return (
+            cutoffs_of(self.correlation, "correlation")
+            if self.static_weight and self.correlation
+            else EVERYWHERE
+        )
 
     def _checked_static_weight(self) -> float:
-        static, weight = self.background_error is not None, self.static_weight
+        static, weight = self.background_error is not None or bool(self.covariance), self.static_weight
         ensemble = not self.single_state or self.ensemble is not None
-        if static != (self.correlation is not None) or not (static or ensemble):
-            raise InputError(
-                "A static covariance needs both background_error=, a standard deviation, and correlation=, "
-                "such as geoda.GaspariCohn(cutoff='500 km')."
-            )
-        if static:
+        if (self.correlation is not None and not static) or not (static or ensemble):
+            raise InputError(NEEDS_BOTH)
+        if self.correlation is not None:
             cutoffs_of(self.correlation, "correlation")
         if static and ensemble:
             return 0.5 if weight is None else checks.share("static_weight", weight)
@@ -131,8 +148,11 @@ class Settings:
             "capped_inflation": None if inflation.capped == 1 else inflation.capped,
             "rotate": "true" if self.rotate else None,
             "background_error": _amounts(self.background_error),
+            "covariance": " ".join(self.covariance) or None,
             "correlation": _text(self.correlation),
-            "static_weight": None if self.correlation is None else self.static_weight,
+            "static_weight": None
+            if self.correlation is None and not self.static_weight
+            else self.static_weight,
             "error_factor": None if self.error_factor == 1 else _amounts(self.error_factor),
             "error_correlation": _text(self.error_correlation),
             "affects": _text(self.affects),
@@ -155,6 +175,24 @@ def _amounts(given: Any) -> str | float | None:
     if given is None or isinstance(given, str):
         return given
     return float(given) if isinstance(given, Real) else "a field"
+
+
+def _totals(given: Any) -> dict[str, dict[str, Any]]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(
+        isinstance(each, Mapping) and len(each) for each in given.values()
+    ):
+        raise InputError(
+            "totals= takes, by each total's name, the weights of its variables, such as "
+            "{'UK': {'flux': area * in_uk}}."
+        )
+    for name, weights in ((name, each) for name, own in given.items() for each in own.values()):
+        if not isinstance(weights, Real | xr.DataArray):
+            raise InputError(
+                f"The weights of the total {name!r} must be a number or a DataArray, whose dimensions have "
+                f"names; found {type(weights).__name__}."
+            )
+    return {str(name): dict(each) for name, each in given.items()}
 
 
 def _error_factor(given: Any) -> float | dict[str, float]:

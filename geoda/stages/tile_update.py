@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ from geoda.kernels.domain import Block, Domain, Moments, update
 from geoda.kernels.ensemble_checks import Survey
 from geoda.kernels.influence import information_maps, revise_factors
 from geoda.kernels.table import ObservationTable
-from geoda.methods.base import Method
 from geoda.methods.inflation import Relaxation
 from geoda.methods.transforms import Logarithm, VariableTransform, clip
-from geoda.methods.variables import TileVariable
+from geoda.operators.base import TileVariable
 from geoda.stages.notices import Tally
+from geoda.stages.problem import Group
 from geoda.state.blocks import BoundArray
 from geoda.state.moments import Members, mean_and_deviation
 
@@ -31,6 +32,7 @@ class UpdatedVariable:
 
     bound: TileVariable
     group: int
+    is_parameter: bool
     transform: VariableTransform | None
     limits: tuple[float, float] | None
     static_error: BoundArray | None
@@ -57,11 +59,10 @@ class _Piece(NamedTuple):
 class TileUpdate:
     """What is the same for all the tiles of a grid."""
 
-    method: Method
     variables: dict[str, UpdatedVariable]
     parts: tuple[Part, ...]
     """The order of the outputs."""
-    groups: tuple[tuple[int, ...], ...]
+    groups: tuple[Group, ...]
     single_state: bool
     static_variables: int
     has_fixed_ensemble: bool
@@ -70,9 +71,16 @@ class TileUpdate:
     relaxation: Relaxation
     maps_information: bool
 
-    @property
-    def reads_tables(self) -> bool:
-        return self.method.needs_local_observations or self.adaptive > 0 or self.maps_information
+    @cached_property
+    def own_groups(self) -> set[int]:
+        return {each.group for each in self.variables.values()}
+
+    def reads_tables(self, group: int) -> bool:
+        """Whether the tasks need that group's observations themselves."""
+        is_needed = (
+            self.groups[group].method.needs_local_observations or self.adaptive > 0 or self.maps_information
+        )
+        return is_needed and group in self.own_groups
 
     def fill(
         self,
@@ -84,13 +92,16 @@ class TileUpdate:
         shared: Sequence[Any],
     ) -> Tally:
         """Fill the tile's part of each output. `regions` and `shared` have an entry for each group."""
-        method, tally, counts = self.method, Tally(), outputs[-1]
+        tally, counts = Tally(), outputs[-1]
         counts[...] = 0
         for group, pieces in self._pieces_by_group(outputs, arrays).items():
-            sources = self.groups[group]
-            table = table_near(place.box, regions[group], method.reach_km, len(members.in_use)).from_sources(
-                sources
-            )
+            method, sources = self.groups[group]
+            table = table_near(
+                place.box,
+                regions[group],
+                np.inf if pieces[0].variable.is_parameter else method.reach_km,
+                len(members.in_use),
+            ).from_sources(sources)
             domain = self._domain(pieces, arrays, place, members)
             # What no observation may change is not inflated: its spread would grow from cycle to cycle.
             inflation = self.inflation if sources and not self.single_state else 1.0
@@ -160,7 +171,8 @@ class TileUpdate:
                 fixed[:, values] = _by_column(variable.fixed_anomalies.blocks(arrays)[piece.number])[
                     ..., members.in_use
                 ]
-        return replace(domain, static=static, fixed=fixed)
+        parameters = [piece.name for piece in pieces if piece.variable.is_parameter]
+        return replace(domain, static=static, fixed=fixed, parameters=parameters)
 
 
 def _factors(pieces: Sequence[_Piece], arrays: Sequence[np.ndarray], uniform: float) -> np.ndarray:

@@ -9,6 +9,7 @@ import xarray as xr
 from geoda.engine.runners import Output
 from geoda.kernels.table import ObservationTable
 from geoda.methods.base import Method
+from geoda.methods.footprints import Footprint
 from geoda.methods.inflation import Relaxation
 from geoda.methods.variables import without_packing
 from geoda.stages.problem import Problem
@@ -26,6 +27,8 @@ class Prepared(NamedTuple):
     """The `ObservationTable` of each region."""
     shared: Any
     """The `Solution.shared` of a method that needs all the observations, or None."""
+    totals: Any = None
+    """Its `Solution.totals`."""
 
 
 class Updated(NamedTuple):
@@ -39,32 +42,37 @@ class Updated(NamedTuple):
 def prepare(tiled: TiledProblem, screened: Screened) -> list[Prepared]:
     """Let the method see all the observations at once, if it needs to: once for each group of variables."""
     problem, runner = tiled.problem, tiled.runner
-    if not problem.method.needs_all_observations:
-        return [Prepared(screened.tables, None)] * len(problem.groups)
     prepared = []
-    for sources in problem.groups:
-        solved = runner.call("solve", _solve, problem.method, screened.tables, sources, screened.members)
+    for method, sources in problem.groups:
+        if not method.needs_all_observations:
+            prepared.append(Prepared(screened.tables, None))
+            continue
+        footprints = screened.footprints if method.localizes_covariance else []
+        solved = runner.call("solve", _solve, method, screened.tables, footprints, sources, screened.members)
         calls = [(solved, region) for region in range(len(screened.tables))]
+        tables = runner.map("solved", _region_of, calls, trivial=True)
         prepared.append(
-            Prepared(
-                runner.map("solved", _region_of, calls, trivial=True), *runner.pick("shared", [solved], 1)
-            )
+            Prepared(tables, *runner.pick("shared", [solved], 1), *runner.pick("totals", [solved], 2))
         )
     return prepared
 
 
 def _solve(
-    method: Method, regions: Sequence[ObservationTable], sources: tuple[int, ...], members: Members
-) -> tuple[list[ObservationTable], Any]:
+    method: Method,
+    regions: Sequence[ObservationTable],
+    footprints: Sequence[Footprint],
+    sources: tuple[int, ...],
+    members: Members,
+) -> tuple[Any, ...]:
     own = [table.from_sources(sources) for table in regions]
-    table, shared = method.prepare(ObservationTable.concatenate(own, len(members.in_use)))
+    table, *rest = method.prepare(ObservationTable.concatenate(own, len(members.in_use)), footprints)
     stops = np.cumsum([len(region) for region in own], dtype=int)
     return [
         table.take(slice(stop - len(region), stop)) for region, stop in zip(own, stops, strict=True)
-    ], shared
+    ], *rest
 
 
-def _region_of(solved: tuple[list[ObservationTable], Any], region: int) -> ObservationTable:
+def _region_of(solved: tuple[Any, ...], region: int) -> ObservationTable:
     return solved[0][region]
 
 
@@ -77,12 +85,20 @@ def update(tiled: TiledProblem, screened: Screened, prepared: Sequence[Prepared]
         arrays = runner.read_all(inputs.variables(problem.state), tiled.tilings[grid])
         calls = []
         for own, (place, near) in zip(arrays, tiled.neighbourhoods(grid), strict=True):
-            regions = [[tables[n] for n in near] if task.reads_tables else [] for tables, _ in prepared]
-            calls.append((own, screened.members, place, regions, [each.shared for each in prepared]))
+            regions = [
+                [each.tables[n] for n in near] if task.reads_tables(group) else []
+                for group, each in enumerate(prepared)
+            ]
+            shared = [
+                each.shared if group in task.own_groups else None for group, each in enumerate(prepared)
+            ]
+            calls.append((own, screened.members, place, regions, shared))
         filled, updated.tallies[grid] = runner.fill(
             "update", task.fill, calls, list(outputs.values()), tiled.tilings[grid]
         )
         for ((name, kind), output), values in zip(outputs.items(), filled, strict=True):
+            if kind == "count" and variables[name].is_parameter:
+                continue
             prior = problem.prior.variables[name]
             labels = (
                 (dict(prior.attrs), without_packing(prior.encoding)) if kind == "members" else (None, None)
@@ -96,7 +112,6 @@ def _tile_update(
 ) -> TileUpdate:
     settings, inflation = problem.settings, problem.settings.inflation
     return TileUpdate(
-        method=problem.method,
         variables=variables,
         parts=parts,
         groups=tuple(problem.groups),

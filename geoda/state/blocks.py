@@ -10,6 +10,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.state.default_fill import as_floats
 from geoda.state.model import Field, Formula, Term
+from geoda.state.parameters import is_parameter
 
 OWN_MEMBERS = "geoda_member"  # The member dimension of arrays that geoda makes for its own use.
 
@@ -40,7 +41,21 @@ def block_dims(served: Field, member_dim: str | None, level_dim: str | None) -> 
 
 
 def own_term(served: Field) -> Term:
+    """The field as a term. A parameter's last dimension takes the place of levels."""
+    if is_parameter(served) and served.other_dims:
+        return Term(served.name, served.other_dims[-1])
     return Term(served.name, served.vertical.dim if served.vertical else None)
+
+
+def value_dims(served: Field, state: xr.Dataset) -> tuple[str, ...]:
+    """A field's dimensions without its members, in the order in which a `Domain` holds its values."""
+    own = [str(dim) for dim in state.variables[served.name].dims if dim != served.member_dim]
+    last = [dim for dim in block_dims(served, None, own_term(served).level_dim)[1:3] if dim in own]
+    return (
+        *served.horizontal.dims,
+        *(dim for dim in own if dim not in (*served.horizontal.dims, *last)),
+        *last,
+    )
 
 
 def as_native_float(array: np.ndarray) -> np.ndarray:

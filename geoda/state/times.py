@@ -28,6 +28,8 @@ class DateAxis(TimeAxis):
 
     def __init__(self, dim: str | None, size: int, read: Callable[[], np.ndarray], origin: str) -> None:
         self.dim, self.size, self._read, self._origin = dim, size, read, origin
+        self.name: str | None = None  # of the variable that holds the dates
+        self.read_bounds: Callable[[], np.ndarray] | None = None
 
     @cached_property
     def dates(self) -> np.ndarray:
@@ -46,10 +48,15 @@ class DateAxis(TimeAxis):
         return dates
 
     def seconds(self) -> np.ndarray:
-        dates = self.dates
-        if dates.dtype.kind == "M":
-            return _since_epoch(dates)
-        return np.asarray(cftime.date2num(dates, _EPOCH, dates[0].calendar), dtype=np.float64)
+        return _as_seconds(self.dates)
+
+    def bounds(self) -> np.ndarray | None:
+        """The CF bounds of the times as (time, 2) seconds, if they have any."""
+        return (
+            None
+            if self.read_bounds is None
+            else _as_seconds(self.read_bounds().ravel()).reshape(self.size, 2)
+        )
 
     def place(self, times: np.ndarray) -> np.ndarray:
         times = np.asarray(times)
@@ -73,6 +80,12 @@ class DateAxis(TimeAxis):
         if self.size == 1:
             return f"{count}, {_label(dates[0])}{calendar}"
         return f"{count} from {_label(dates.min())} to {_label(dates.max())}{calendar}"
+
+
+def _as_seconds(dates: np.ndarray) -> np.ndarray:
+    if dates.dtype.kind == "M":
+        return _since_epoch(dates)
+    return np.asarray(cftime.date2num(dates, _EPOCH, dates[0].calendar), dtype=np.float64)
 
 
 def _since_epoch(dates: np.ndarray) -> np.ndarray:
@@ -116,7 +129,7 @@ class TimeFinder:
         ranks = {name: self._rank(name) for name in catalogue.variables}
         self._ranks = {name: rank for name, rank in ranks.items() if rank is not None}
         self._ranks |= {name: _ANNOTATED for name in catalogue.annotations("time") if name in ranks}
-        self._axes: dict[tuple[str, ...], TimeAxis] = {}
+        self._axes: dict[tuple[str, ...], DateAxis] = {}
         self._named_dims = [
             dim
             for dim in catalogue.sizes
@@ -194,7 +207,11 @@ class TimeFinder:
                 f"or join them with .stack(record={tuple(spanned)}).reset_index('record')"
             )
             return self._faulty(dim, reason)
-        return self._axis(tuple(sources), dim, partial(self._read, *sources))
+        axis = self._axis(tuple(sources), dim, partial(self._read, *sources))
+        axis.name, bounds = sources[0], catalogue.text(sources[0], "bounds")
+        if len(sources) == 1 and bounds in catalogue.variables:
+            axis.read_bounds = partial(self._read_bounds, sources[0], bounds, axis.size)
+        return axis
 
     def _varies(self, name: str, dim: str) -> bool:
         """Whether the variable has this dimension, other than by a copy for each member."""
@@ -230,7 +247,7 @@ class TimeFinder:
             )
         ]
 
-    def _axis(self, key: tuple[str, ...], dim: str | None, read: Callable[[], np.ndarray]) -> TimeAxis:
+    def _axis(self, key: tuple[str, ...], dim: str | None, read: Callable[[], np.ndarray]) -> DateAxis:
         if key not in self._axes:
             size = 1 if dim is None else self._catalogue.sizes[dim]
             self._axes[key] = DateAxis(dim, size, read, self._catalogue.origin)
@@ -257,15 +274,25 @@ class TimeFinder:
         leads = as_meant(leads.astype("timedelta64[us]"), stored)
         return dates + (leads if dates.dtype.kind == "M" else leads.astype(object))
 
-    def _decode(self, name: str) -> np.ndarray:
+    def _read_bounds(self, name: str, bounds: str, size: int) -> np.ndarray:
+        dims, ends = (
+            [dim for dim in self._catalogue.dims[bounds] if dim != self._member_dim],
+            self._decode(bounds, name),
+        )
+        if ends.size != 2 * size or pd.isna(ends).any():
+            raise InputError(f"its bounds {bounds!r} must hold a start and an end for each time.")
+        return ends.T if dims[-1] in self._catalogue.dims[name] else ends
+
+    def _decode(self, name: str, like: str | None = None) -> np.ndarray:
+        """Bounds need no units or calendar of their own: they are `like` their coordinate."""
         catalogue = self._catalogue
         values = self._values(name)
         if values.dtype.kind == "M" or all(isinstance(value, cftime.datetime) for value in values.flat):
             require_decoded_rightly(name, catalogue.variables[name])
             return as_meant(values, catalogue.variables[name].encoding)
         units, calendar = (
-            catalogue.text(name, "units"),
-            catalogue.text(name, "calendar").lower() or "standard",
+            catalogue.text(name, "units") or catalogue.text(like or name, "units"),
+            catalogue.text(like or name, "calendar").lower() or "standard",
         )
         if (explicit := explicit_origin(units)) is None:
             raise InputError(

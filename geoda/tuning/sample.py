@@ -148,6 +148,11 @@ def left_out(status: np.ndarray) -> str:
 
 
 def _require_predictable(observations: ObservationSet, vertical: str | None) -> None:
+    if observations.sensitivities:
+        raise InputError(
+            f"The linear observations {observations.name!r} have no one place, at which tuning could "
+            "predict them. Leave that set out, or compare settings by withholding some of it with `use`."
+        )
     if observations.soundings:
         raise InputError(
             f"The errors of {observations.name!r} are correlated within each sounding, which tuning does not "

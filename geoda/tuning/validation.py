@@ -89,7 +89,7 @@ def method_for(sample: Sample, candidate: Candidate) -> Method:
         return OptimalInterpolation(
             *common, static_weight=weight, correlation=static if weight else EVERYWHERE
         )
-    return OwnFilter(*common, function=settings.method) if callable(settings.method) else Letkf(*common)
+    return OwnFilter(*common, transform=settings.method) if callable(settings.method) else Letkf(*common)
 
 
 class Predictor:
@@ -118,7 +118,7 @@ class Predictor:
             domain = replace(_domain(at, np.zeros((len(at), 1))), static=static, fixed=fixed)
         else:
             table, domain = table.take(np.flatnonzero(table.anomalies.any(axis=1))), _domain(at, at.anomalies)
-        (moments,) = update(domain, method.solver(domain, *method.prepare(table)))
+        (moments,) = update(domain, method.solver(domain, *method.prepare(table)[:2]))
         return np.asarray((moments.analysis_mean - moments.prior_mean).ravel() * self._factor)
 
 

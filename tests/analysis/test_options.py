@@ -32,6 +32,7 @@ SHARED = {
     "bounds": ({}, [{}, {"t": (None, None)}, {"t": (0, 999)}], [{"t": (280, None)}]),
     "log_space": ({}, [[]], ["t"]),
     "maps": ({}, [False], [True]),
+    "totals": ({}, [None, {}, {"all": {"t": 1.0}}], []),
     "background_error": (STATIC, [{"t": 1.0}, 1 + 0 * PRIOR.lat.drop_attrs()], [2.0]),
     "correlation": (STATIC, [GaspariCohn(cutoff="1.5e6 m")], [OTHER]),
 }
@@ -69,6 +70,7 @@ OPTIONS = {
         "maps": ({}, [False], [True, np.True_]),
         "variables": (FIXED, [["t2m", "t"]], ["t"]),
         "ensemble": ({}, [None], [PRIOR]),
+        "covariance": ({}, [None, {}], []),  # Only parameters take one: see test_linear.
         "localization": (FIXED, [{"t": TAPER}], TAPERS),
         "inflation": (FIXED, [1.0], [0.5]),
         "static_weight": (FIXED, [0.5], [0.0, 1.0]),

@@ -62,7 +62,7 @@ def test_the_textbook_letkf_as_a_function_equals_the_built_in_one(settings):
     xr.testing.assert_identical(found.analysis, analysed(textbook, settings).analysis)
 
 
-@pytest.mark.parametrize("name", LOCAL_FILTERS)
+@pytest.mark.parametrize("name", [name for name, each in LOCAL_FILTERS.items() if each.kernel is not None])
 @pytest.mark.parametrize("case", ["plain", "global", "correlated"])
 def test_the_kernels_of_each_local_filter_give_what_its_numpy_form_gives(name, case, monkeypatch):
     compiled = analysed(name, SETTINGS[case])

@@ -224,14 +224,14 @@ def test_workers_wait_for_a_slow_writer(monkeypatch):
     assert max(waiting) < 15  # unchecked, all 30 are made while the first 6 are stored
 
 
-def wide(rows=96, variables=1):
-    grid = cases.state(lat=np.linspace(-80, 80, rows), lon=np.arange(0.0, 15, 0.5), members=4)
+def wide(rows=96, variables=1, east=15):
+    grid = cases.state(lat=np.linspace(-80, 80, rows), lon=np.arange(0.0, east, 0.5), members=4)
     return grid[["t2m"]].assign({f"v{n}": grid.t2m + n for n in range(1, variables)})
 
 
 def test_a_chunk_waits_only_for_the_tiles_near_it_and_a_few_more():
     def tiles_sampled(rows):
-        prior = wide(rows)
+        prior = wide(rows, east=360)
         result = geoda.assimilate(
             prior.chunk(lat=2),
             cases.scattered(prior, "t2m", 40 * rows),
@@ -245,7 +245,7 @@ def test_a_chunk_waits_only_for_the_tiles_near_it_and_a_few_more():
 
 
 def test_no_task_takes_the_results_of_many_regions():
-    prior, taken = wide(192), []
+    prior, taken = wide(192, east=360), []
     result = geoda.assimilate(prior.chunk(lat=2), cases.scattered(prior, "t2m", 4000), localization=NEAR)
     with Callback(pretask=lambda key, graph, state: taken.append((key[0], len(state["dependencies"][key])))):
         assert result.feedback["t2m"].status.size == 4000
@@ -280,3 +280,20 @@ def test_on_a_large_grid_a_member_without_values_is_left_out_and_one_with_a_hole
     with pytest.warns(geoda.GeodaWarning, match="missing in some members only"):
         expected = geoda.assimilate(prior.drop_isel(member=1), observations, localization=NEAR)
     xr.testing.assert_identical(found.analysis.drop_isel(member=1), expected.analysis)
+
+
+@pytest.mark.parametrize("rows", [40, 300])
+def test_a_member_with_a_hole_in_a_small_lake_is_kept_and_an_empty_one_left_out(rows):
+    values, axis = np.full((6, rows, rows), np.nan), np.linspace(0, 10, rows)
+    values[:, 16:24, :4] = np.random.default_rng(0).standard_normal((6, 8, 4))
+    values[2, 18, 1], values[4] = np.nan, np.nan
+    prior = xr.Dataset({"t": (("member", "lat", "lon"), values, {"units": "1"})}, {"lat": axis, "lon": axis})
+    obs = geoda.point_observations(
+        variable="t", value=[1.0, 1.0], units="1", error=1.0, latitude=axis[[18, 21]], longitude=axis[[1, 2]]
+    )
+    with pytest.warns(geoda.GeodaWarning) as caught:
+        result = geoda.assimilate(
+            prior.chunk(lat=20), obs, localization=geoda.GaspariCohn(cutoff="500 km")
+        ).compute()
+    assert any("left as it was" in str(each.message) or "left out" in str(each.message) for each in caught)
+    assert result.feedback["t"].prior_mean[1] == pytest.approx(np.nanmean(values[:, 21, 2]))

@@ -1,5 +1,7 @@
 """MOPITT carbon monoxide, Level 2: the total column or the profile, with kernels in log10 mixing ratio."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -108,7 +110,7 @@ def _profiles(slots: _Slots, columns: Arrays, passed: np.ndarray, options: Optio
     passed &= is_placed(columns["latitude"], columns["longitude"]) & ~pressure_faults(slots.bounds)
     passed &= slots.filled((values > 0) & np.isfinite(slots.bounds[:, :-1]))
     passed &= (np.isfinite(kernel) | unused).all(axis=(1, 2))
-    uncertainty = {"error": errors}
+    uncertainty: dict[str, Any] = {"error": errors}
     if _COVARIANCE in pixels.variables:
         of_logarithms = np.where(unused, np.nan, pixels.numbers(_COVARIANCE, _LAYERS, _LAYERS))
         passed &= _positive_definite(np.where(unused, np.eye(_LAYERS), of_logarithms))
