@@ -232,7 +232,7 @@ class ObservationSpace(Method):
                     responses.append(np.pad(table.static[:, [column]], ((0, totals), (0, 0))))
                 if responses:
                     parts[name] = np.sqrt(self.static_weight) * sum(responses)
-        starts = np.cumsum([0, *(np.shape(each)[1] for each in parts.values())])
+        starts = np.cumsum([0, *(np.size(each, 1) for each in parts.values())])
         columns = {name: slice(*starts[n : n + 2]) for n, name in enumerate(parts)}
         return np.column_stack([np.empty((len(table) + totals, 0)), *parts.values()]), columns
 

@@ -21,8 +21,8 @@ def with_sensitivities(observations: xr.Dataset, sensitivity: Any) -> xr.Dataset
     """The set with the value of `sensitivity=`. Nothing is copied or computed."""
     if not isinstance(sensitivity, Mapping) or not sensitivity:
         raise InputError(
-            "sensitivity= takes a DataArray for each state variable, by its name, such as {'scale': footprint * "
-            f"flux}}; found {type(sensitivity).__name__}."
+            "sensitivity= takes a DataArray for each state variable, by its name, such as {'scale': "
+            f"footprint * flux}}; found {type(sensitivity).__name__}."
         )
     size = observations.sizes["obs"]
     for name, array in sensitivity.items():

@@ -224,14 +224,14 @@ def test_workers_wait_for_a_slow_writer(monkeypatch):
     assert max(waiting) < 15  # unchecked, all 30 are made while the first 6 are stored
 
 
-def wide(rows=96, variables=1, east=15):
-    grid = cases.state(lat=np.linspace(-80, 80, rows), lon=np.arange(0.0, east, 0.5), members=4)
+def wide(rows=96, variables=1, step=0.5):
+    grid = cases.state(lat=np.linspace(-80, 80, rows), lon=np.arange(0.0, 15, step), members=4)
     return grid[["t2m"]].assign({f"v{n}": grid.t2m + n for n in range(1, variables)})
 
 
 def test_a_chunk_waits_only_for_the_tiles_near_it_and_a_few_more():
     def tiles_sampled(rows):
-        prior = wide(rows, east=360)
+        prior = wide(rows, step=0.02)
         result = geoda.assimilate(
             prior.chunk(lat=2),
             cases.scattered(prior, "t2m", 40 * rows),
@@ -245,7 +245,7 @@ def test_a_chunk_waits_only_for_the_tiles_near_it_and_a_few_more():
 
 
 def test_no_task_takes_the_results_of_many_regions():
-    prior, taken = wide(192, east=360), []
+    prior, taken = wide(192, step=0.02), []
     result = geoda.assimilate(prior.chunk(lat=2), cases.scattered(prior, "t2m", 4000), localization=NEAR)
     with Callback(pretask=lambda key, graph, state: taken.append((key[0], len(state["dependencies"][key])))):
         assert result.feedback["t2m"].status.size == 4000
@@ -295,5 +295,5 @@ def test_a_member_with_a_hole_in_a_small_lake_is_kept_and_an_empty_one_left_out(
         result = geoda.assimilate(
             prior.chunk(lat=20), obs, localization=geoda.GaspariCohn(cutoff="500 km")
         ).compute()
-    assert any("left as it was" in str(each.message) or "left out" in str(each.message) for each in caught)
+    assert any("no value of an observed variable: 4." in str(each.message) for each in caught)
     assert result.feedback["t"].prior_mean[1] == pytest.approx(np.nanmean(values[:, 21, 2]))

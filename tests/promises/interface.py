@@ -134,4 +134,6 @@ def breaks(recorded, current):
 if __name__ == "__main__":
     if found := breaks(recorded_lines(), current_lines()):
         raise SystemExit("\n".join(["These break programs that work today:", *found]))
-    RECORD.write_text("".join(f"{line}\n" for line in sorted(current_lines())), encoding="utf-8")
+    RECORD.write_text(
+        "".join(f"{line}\n" for line in sorted(recorded_lines() | current_lines())), encoding="utf-8"
+    )

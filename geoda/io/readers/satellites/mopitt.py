@@ -99,7 +99,7 @@ def _total_columns(slots: _Slots, columns: Arrays, passed: np.ndarray, options: 
     return with_columns(dataset, pixels, _KEPT)
 
 
-def _profiles(slots: _Slots, columns: Arrays, passed: np.ndarray, options: Options) -> xr.Dataset:
+def _profiles(slots: _Slots, columns: dict[str, Any], passed: np.ndarray, options: Options) -> xr.Dataset:
     if isinstance(options.error, str):
         raise InputError(f"error={options.error!r} cannot serve a profile; give a number, or leave it out")
     pixels = slots.pixels
