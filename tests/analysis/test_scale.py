@@ -295,5 +295,5 @@ def test_a_member_with_a_hole_in_a_small_lake_is_kept_and_an_empty_one_left_out(
         result = geoda.assimilate(
             prior.chunk(lat=20), obs, localization=geoda.GaspariCohn(cutoff="500 km")
         ).compute()
-    assert any("no value of an observed variable: 4." in str(each.message) for each in caught)
+    assert any("no value of an observed variable: member=4." in str(each.message) for each in caught)
     assert result.feedback["t"].prior_mean[1] == pytest.approx(np.nanmean(values[:, 21, 2]))
