@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from geoda.report.page import write_report
     from geoda.result import Result
     from geoda.state.annotations import annotate
+    from geoda.state.areas import area_weights
     from geoda.tuning.result import Tuning
     from geoda.tuning.tuner import tune
 
@@ -43,6 +44,7 @@ _HOMES = {
     "Status": "observations.status",
     "Tuning": "tuning.result",
     "annotate": "state.annotations",
+    "area_weights": "state.areas",
     "assimilate": "analysis",
     "column_observations": "observations.constructors",
     "impact": "observation_impact",
@@ -74,6 +76,7 @@ __all__ = [
     "Tuning",
     "__version__",
     "annotate",
+    "area_weights",
     "assimilate",
     "column_observations",
     "diagnostics",

@@ -10,7 +10,6 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, listing
@@ -21,6 +20,7 @@ from geoda.observations.times import as_times
 from geoda.operators.periods import instants_of, time_stencil
 from geoda.state.blocks import value_dims
 from geoda.state.intervals import SAME_TIME_SECONDS, runs
+from geoda.state.labels import find_labels, nearest
 from geoda.state.layout import Layout
 from geoda.state.model import Field
 from geoda.units import cf_spelling, conversion, convertible
@@ -224,7 +224,7 @@ def _indices(what: str, dim: Hashable, array: xr.DataArray, field: Field, state:
     """
     size, axis = state.sizes[dim], field.time
     if axis and dim == axis.dim and dim in array.coords and array[dim].dtype.kind in "MO":
-        return _nearest(axis.seconds(), axis.place(as_times(array[dim].values)), SAME_TIME_SECONDS)
+        return nearest(axis.seconds(), axis.place(as_times(array[dim].values)), SAME_TIME_SECONDS)
     if dim not in array.coords or dim not in state.coords:
         if array.sizes[dim] != size:
             raise InputError(
@@ -233,17 +233,7 @@ def _indices(what: str, dim: Hashable, array: xr.DataArray, field: Field, state:
             )
         return np.arange(size)
     own, wanted = array[dim].values, state[dim].values
-    if own.shape == wanted.shape and (own == wanted).all():
-        return np.arange(size)
-    if own.dtype.kind in "fiu" and wanted.dtype.kind in "fiu":
-        own, wanted = own.astype(float), wanted.astype(float)
-        spacing = np.diff(np.unique(wanted)).min(initial=np.inf) if size > 1 else 0.0
-        tolerance = 0.01 * spacing + 1e-6 * np.abs(wanted).max()  # one may have been stored as float32
-        found = _nearest(wanted, own, tolerance)
-        if dim in field.horizontal.dims and (found < 0).any():
-            found = _nearest(wanted % 360, own % 360, tolerance)
-    else:
-        found = pd.Index(wanted).get_indexer(own) if pd.Index(wanted).is_unique else np.full(len(own), -1)
+    found = find_labels(wanted, own, may_turn=dim in field.horizontal.dims)
     if (found < 0).any():
         raise InputError(
             f"{what} is on another grid: the state has no {dim} of {own[found < 0][0]}, and runs from "
@@ -251,12 +241,6 @@ def _indices(what: str, dim: Hashable, array: xr.DataArray, field: Field, state:
             "sum; or, if it only reaches further, select that part and add the rest to the offset."
         )
     return np.asarray(found)
-
-
-def _nearest(known: np.ndarray, wanted: np.ndarray, tolerance: float) -> np.ndarray:
-    order = np.argsort(known)
-    index = order[np.minimum(np.searchsorted(known[order], wanted - tolerance), len(known) - 1)]
-    return np.where(np.abs(known[index] - wanted) <= tolerance, index, -1)
 
 
 def _time_weights(
