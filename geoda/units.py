@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -164,6 +165,27 @@ def cf_spelling(units: str | None) -> str | None:
     """A spelling that UDUNITS reads as what was meant, or None for unknown units."""
     parsed = None if units is None else _parse(str(units))
     return parsed.spelling if parsed else None
+
+
+def product_of_units(factors: Sequence[str | None]) -> str | None:
+    """The units of a product, in its factors' own symbols: "mol/m2/s" and "m2" give "mol s-1".
+
+    None if those of any factor are unknown.
+    """
+    if not all(factors):
+        return None
+    kept = [str(each) for each in factors if cf_spelling(each) != "1"]
+    if len(kept) < 2:
+        return kept[0] if kept else "1"
+    kept, powers = [cf_spelling(each) or each for each in kept], Counter[str]()
+    term = r"(/ ?|[ .*]|^)([A-Za-z_%]+)(?:\^|\*\*)?(-?\d+)?(?: (?=/))?"
+    for each in kept:
+        if re.sub(term, "", each):
+            return " ".join(f"({each})" for each in kept)
+        for sign, symbol, power in re.findall(term, each):
+            powers[symbol] += int(power or 1) * (-1 if "/" in sign else 1)
+    ordered = sorted(powers.items(), key=lambda item: item[1] < 0)
+    return " ".join(f"{symbol}{power if power != 1 else ''}" for symbol, power in ordered if power) or "1"
 
 
 def is_temperature(units: str | None) -> bool:

@@ -1,6 +1,6 @@
 """The labelled diagnostics and feedback of an analysis."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from geoda.stages.tile_update import Part
 from geoda.state.layout import Layout
 from geoda.state.model import Field
 from geoda.state.moments import mean_and_deviation
+from geoda.units import product_of_units
 
 _LONG_NAMES = {
     "increment": "analysis mean minus prior mean",
@@ -183,18 +184,39 @@ def _block_moments(block: np.ndarray, dtype: np.dtype, turn: float | None) -> tu
     return np.asarray(mean, dtype), np.asarray(spread, dtype)
 
 
-def totals_table(names: Sequence[str], columns: Mapping[str, np.ndarray]) -> xr.Dataset:
+def units_of_terms(weights: Mapping[str, Any], prior: xr.Dataset) -> set[str | None]:
+    """The units of each of a total's variables times its weights; None where they are unknown."""
+
+    def own(each: Any) -> str | None:
+        # Any other bare number may convert units.
+        is_mask = getattr(each, "dtype", None) == np.dtype(bool) or (np.ndim(each) == 0 and abs(each) == 1)
+        return getattr(each, "attrs", {}).get("units") or ("1" if is_mask else None)
+
+    return {
+        product_of_units([prior.variables[name].attrs.get("units"), own(each)])
+        for name, each in weights.items()
+    }
+
+
+def totals_table(
+    totals: Mapping[str, Mapping[str, Any]], prior: xr.Dataset, columns: Mapping[str, np.ndarray]
+) -> xr.Dataset:
     """The totals, whose units are those of their weights times those of their variables."""
-    meanings = _LONG_NAMES | {
-        "degrees_of_freedom": "degrees of freedom for signal: the share of the variance removed"
+    terms = [units_of_terms(weights, prior) for weights in totals.values()]
+    units = [(own.pop() or "") if len(own) == 1 else "" for own in terms]
+    shared = {"units": units[0]} if len(set(units)) == 1 and units[0] else {}
+    attrs = {
+        kind: {"long_name": text.removeprefix("ensemble ")} | shared for kind, text in _LONG_NAMES.items()
     }
-    variables = {
-        kind: ("total", values, {"long_name": meanings[kind].replace("ensemble mean", "mean")})
-        for kind, values in columns.items()
+    attrs["degrees_of_freedom"] = {
+        "long_name": "degrees of freedom for signal: the share of the variance removed",
+        "units": "1",
     }
-    return xr.Dataset(
-        variables, {"total": ("total", np.array(names, str), {"long_name": "name of the total"})}
-    )
+    labels = {
+        "total": ("total", np.array(list(totals), str), {"long_name": "name of the total"}),
+        "units": ("total", np.array(units, str), {"long_name": "units of the total, if they are known"}),
+    }
+    return xr.Dataset({kind: ("total", values, attrs[kind]) for kind, values in columns.items()}, labels)
 
 
 def feedback_table(observations: xr.Dataset, columns: Mapping[str, Any]) -> xr.Dataset:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoda.diagnostics.feedback import Finding
@@ -23,7 +24,8 @@ _HEADINGS = {
     "error_estimate": "error estimate",
     "units": "units",
 }
-_SHOWN_ELSEWHERE = ("method", "variables", "observation_sets")
+_SHOWN_ELSEWHERE = ("method", "variables", "observation_sets", "totals")
+TOTALS_HEADINGS = ["total", "units", "prior", "analysis", "degrees of freedom"]
 
 
 def summarise(feedback: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -56,8 +58,40 @@ def summarise(feedback: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(variables | {"count": count}, {dim: full.variables[dim] for dim in count.dims})
 
 
+def totals_rows(totals: xr.Dataset, sign: str = "±") -> list[list[str]]:
+    """A row of text for each total, under `TOTALS_HEADINGS`."""
+    rows = []
+    for own in (totals.isel(total=at) for at in range(totals.sizes["total"])):
+        sides = [(float(own[f"{side}_mean"]), float(own[f"{side}_spread"])) for side in ("prior", "analysis")]
+        freedom = float(own["degrees_of_freedom"])
+        rows.append(
+            [
+                str(own["total"].item()),
+                str(own["units"].item()),
+                *(with_uncertainty(*each, sign) for each in sides),
+                f"{freedom:.2f}" if np.isfinite(freedom) else "-",
+            ]
+        )
+    return rows
+
+
+def with_uncertainty(mean: float, spread: float, sign: str = "±") -> str:
+    """Such as "1.603 ± 0.155": the spread to three digits, and the mean to the same decimal."""
+    if not (np.isfinite(mean + spread) and spread > 0):
+        return f"{mean:.6g}" + f" {sign} 0" * (spread == 0) if np.isfinite(mean) else "-"
+    power = int(np.floor(np.log10(max(abs(mean), spread))))
+    power *= not -4 < power < 7
+    decimals = int(np.clip(2 + power - np.floor(np.log10(spread)), 0, 10))
+    text = f"{mean / 10.0**power:.{decimals}f} {sign} {spread / 10.0**power:.{decimals}f}"
+    return f"({text})e{power}" if power else text
+
+
 def result_html(
-    heading: str, settings: Mapping[str, Any], summary: xr.Dataset | None, findings: Sequence[Finding]
+    heading: str,
+    settings: Mapping[str, Any],
+    summary: xr.Dataset | None,
+    findings: Sequence[Finding],
+    totals: xr.Dataset | None = None,
 ) -> str:
     """A result as a fragment of HTML, for notebooks. Without a summary, the result is still lazy."""
     listed = ", ".join(
@@ -70,6 +104,10 @@ def result_html(
         parts.append("<p>Not yet computed: <code>.compute()</code> or <code>.summary()</code> runs it.</p>")
     else:
         parts.append(_table(summary))
+        if totals is not None and totals.sizes["total"]:
+            head = "".join(f"<th>{each}</th>" for each in TOTALS_HEADINGS)
+            rows = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in totals_rows(totals))
+            parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>")
         parts += map(_finding, findings)
     return f"<div>{''.join(parts)}</div>"
 

@@ -10,7 +10,13 @@ import dask
 import numpy as np
 import xarray as xr
 
-from geoda.diagnostics.datasets import feedback_table, gridded_diagnostics, mean_and_spread, totals_table
+from geoda.diagnostics.datasets import (
+    feedback_table,
+    gridded_diagnostics,
+    mean_and_spread,
+    totals_table,
+    units_of_terms,
+)
 from geoda.engine.streaming import Progress, Stream, run_streams
 from geoda.errors import listing
 from geoda.io.paths import PathLike
@@ -24,6 +30,7 @@ from geoda.stages.problem import Problem
 from geoda.stages.settings import Settings
 from geoda.state.annotations import as_dataset
 from geoda.state.layout import Layout, describe
+from geoda.units import conversion, convertible
 
 
 @dataclass(frozen=True)
@@ -46,9 +53,13 @@ class Provenance:
             "members": problem.members,
             "observation_sets": "; ".join(sets),
         }
+        totals = problem.settings.totals
+        recorded |= {"totals": "; ".join(totals)} if totals else {}
         inputs = [problem.prior, *sets.values()]
         if problem.settings.ensemble is not None:
             inputs.append(as_dataset(problem.settings.ensemble))
+        weights = [each for own in totals.values() for each in own.values()]
+        inputs += [each.to_dataset(name=" weights") for each in weights if isinstance(each, xr.DataArray)]
         sources = tuple(dict.fromkeys(source for dataset in inputs for source in source_files(dataset)))
         layout = problem.layout if problem.given is problem.prior else describe(problem.given)
         return cls(layout, sets, recorded, sources, problem.given, problem.settings)
@@ -84,11 +95,11 @@ class Computation:
 
     def totals(self) -> xr.Dataset:
         """The totals on the dimension `total`. This runs the analysis, unless they are known."""
-        names = list(self.provenance.request.totals)
-        if names and self.known_totals is None:
+        totals = self.provenance.request.totals
+        if totals and self.known_totals is None:
             self.feedback()
         values = np.empty((0, len(TOTAL_COLUMNS))) if self.known_totals is None else self.known_totals
-        return totals_table(names, dict(zip(TOTAL_COLUMNS, values.T, strict=True)))
+        return totals_table(totals, self.provenance.prior, dict(zip(TOTAL_COLUMNS, values.T, strict=True)))
 
     @contextmanager
     def feedback_streams(self) -> Iterator[tuple[dict[str, xr.Dataset], list[Stream]]]:
@@ -162,6 +173,15 @@ class Computation:
                     f"The totals {listing(names[np.isnan(totals[:, 0])].tolist())} are NaN: they have "
                     "weight where or when the state has no value. Make those weights zero."
                 )
+            for name, weights in self.provenance.request.totals.items():
+                units = sorted(filter(None, units_of_terms(weights, self.provenance.prior)))
+                if not all(
+                    convertible(each, units[0]) and conversion(each, units[0]) == (1, 0) for each in units[1:]
+                ):
+                    warnings.append(
+                        f"The total {name!r} adds terms in {listing(units)}, and converts none. Put the "
+                        "conversion in its weights, or mend their units."
+                    )
 
     def _tables(self, feedback: Mapping[str, FeedbackColumns]) -> dict[str, xr.Dataset]:
         return {
@@ -175,7 +195,9 @@ def write_analysis(
     if restarts is None:
         return _write(computation, path, [], zarr=zarr, **options)
     given = computation.provenance
-    others = writable_paths(path, given.observations, given.sources, zarr=zarr)
+    others = writable_paths(
+        path, given.observations, given.sources, zarr=zarr, totals=bool(given.request.totals)
+    )
     with _restart_files(computation, restarts, others=others) as copies:
         written = _write(computation, path, copies.streams, zarr=zarr, **options)
     return written + copies.paths
@@ -231,5 +253,6 @@ def _write(
             also=[*streams, *also],
             settings=given.settings,
             sources=given.sources,
+            totals=computation.totals if given.request.totals else None,
             **options,
         ).paths

@@ -7,12 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from geoda.diagnostics import Finding, findings, statistics
 from geoda.diagnostics.datasets import gridded_diagnostics, next_factors
 from geoda.diagnostics.grouping import Box
-from geoda.diagnostics.summary import result_html, summarise
+from geoda.diagnostics.summary import TOTALS_HEADINGS, result_html, summarise, totals_rows
 from geoda.engine.streaming import Progress
 from geoda.io.restarts.templates import Templates
 from geoda.methods.inflation import Inflation
@@ -59,6 +60,7 @@ class Result:
     def totals(self) -> xr.Dataset:
         """On the dimension `total`: the mean and spread of each of `totals=`, before and after.
 
+        `degrees_of_freedom` is the share of the variance removed, and `units` is empty where unknown.
         Asking for them runs a lazy analysis, as `feedback` does.
         """
         return self._computation.totals()
@@ -114,7 +116,8 @@ class Result:
         Parameters
         ----------
         path
-            For ``OUT.nc`` the other files are ``OUT.diagnostics.nc`` and ``OUT.feedback.<set>.nc``.
+            For ``OUT.nc`` the other files are ``OUT.diagnostics.nc``, ``OUT.feedback.<set>.nc`` and,
+            with `totals=`, ``OUT.totals.nc``.
         members
             False writes each variable's ensemble mean, and ``<variable>_spread``, instead of its members.
         compress
@@ -180,15 +183,22 @@ class Result:
         return f"{own.provenance.settings['method']} analysis of {', '.join(own.updated)}"
 
     def _repr_html_(self) -> str:
-        known = (None, []) if self._computation.known_feedback is None else (self.summary(), self.findings())
-        return result_html(self._heading, self._computation.provenance.settings, *known)
+        settings = self._computation.provenance.settings
+        if self._computation.known_feedback is None:
+            return result_html(self._heading, settings, None, [])
+        return result_html(self._heading, settings, self.summary(), self.findings(), self.totals)
 
     def __repr__(self) -> str:
         heading = f"<geoda.Result: {self._heading}"
         if self._computation.known_feedback is None:
             return f"{heading}, not yet computed>"
         columns = ["n_total", "n_used", "omb_rms", "oma_rms", "chi2", "error_estimate", "units"]
-        return f"{heading}>\n{self.summary()[columns].to_pandas().to_string(float_format='{:.4g}'.format)}"
+        tables = [self.summary()[columns].to_pandas().to_string(float_format="{:.4g}".format)]
+        if self.totals.sizes["total"]:
+            tables.append(
+                pd.DataFrame(totals_rows(self.totals), columns=TOTALS_HEADINGS).to_string(index=False)
+            )
+        return f"{heading}>\n" + "\n\n".join(tables)
 
 
 def computation_of(result: Result) -> Computation:

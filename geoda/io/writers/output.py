@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
@@ -28,7 +28,7 @@ Setting = str | float | None
 
 
 class Written(NamedTuple):
-    paths: list[Path]  # the analysis, the diagnostics, then the feedback of each set
+    paths: list[Path]  # the analysis, the diagnostics, the feedback of each set, then any totals
     feedback: dict[str, xr.Dataset]  # in memory
 
 
@@ -46,14 +46,16 @@ def write_result(
     progress: Progress | None = None,
     also: Iterable[Stream] = (),
     stamped: bool = True,
+    totals: Callable[[], xr.Dataset] | None = None,
 ) -> Written:
     """Write OUT.nc, OUT.diagnostics.nc and OUT.feedback.<set>.nc, all or none; with `zarr`, stores.
 
     `spreads` names the variables of `analysis` that are differences rather than values on a scale.
     `progress` is called with the number of chunks stored and their total, on any scheduler. `also` are
     further streams to fill from the same computation. Unless `stamped`, the history has no date.
+    `totals` is called once the streams have run, for the contents of OUT.totals.nc.
     """
-    targets = writable_paths(path, feedback, sources, zarr=zarr)
+    targets = writable_paths(path, feedback, sources, zarr=zarr, totals=totals is not None)
     create = zarr_store if zarr else netcdf_file
     gridded = [
         to_cf(_recorded(analysis, "geoda analysis", settings, stamped), differences=spreads),
@@ -73,8 +75,10 @@ def write_result(
             for draft, target, stored in zip(drafts, targets, gridded, strict=False):
                 streams += files.enter_context(create(draft, stored, compress=compress, label=target))
             run_streams(streams, progress=progress)
-        for draft, target, (name, table) in zip(drafts[2:], targets[2:], tables.items(), strict=True):
-            recorded = _recorded(table, f"geoda observation feedback for {name}", settings, stamped)
+        titled = {f"geoda observation feedback for {name}": table for name, table in tables.items()}
+        titled |= {"geoda totals": totals()} if totals else {}
+        for draft, target, (title, table) in zip(drafts[2:], targets[2:], titled.items(), strict=True):
+            recorded = _recorded(table, title, settings, stamped)
             stored = to_cf(
                 recorded,
                 differences={"error", "prior_spread", "analysis_spread", "prior_crps", "analysis_crps"},
@@ -119,9 +123,10 @@ def writable_paths(
     sources: Iterable[str | os.PathLike[str]],
     *,
     zarr: bool,
+    totals: bool = False,
 ) -> list[Path]:
-    """The `output_paths`, if nothing stands in the way of writing them."""
-    targets = output_paths(path, set_names, zarr=zarr)
+    """The `output_paths` and that of any totals, if nothing stands in the way of writing them."""
+    targets = output_paths(path, set_names, zarr=zarr) + [totals_path(path, zarr=zarr)] * totals
     _require_free(targets, sources, zarr=zarr)
     return targets
 
@@ -161,6 +166,12 @@ def output_paths(path: str | os.PathLike[str], set_names: Iterable[str], *, zarr
         labels.append(unused_name(safe, labels, any_case=True))
     parts = ["diagnostics", *(f"feedback.{label}" for label in labels)]
     return [main, *(main.with_name(f"{stem}.{part}{suffixes[0]}") for part in parts)]
+
+
+def totals_path(path: str | os.PathLike[str], *, zarr: bool = False) -> Path:
+    """The file of the totals beside an analysis."""
+    diagnostics = output_paths(path, [], zarr=zarr)[1]
+    return diagnostics.with_stem(f"{diagnostics.stem.removesuffix('diagnostics')}totals")
 
 
 def _differences(diagnostics: xr.Dataset) -> set[str]:
