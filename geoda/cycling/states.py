@@ -11,10 +11,13 @@ import xarray as xr
 from geoda._version import FORMAT_VERSION
 from geoda.errors import GeodaError, InputError
 from geoda.io.netcdf_files import load_netcdf, require_known_version
+from geoda.observations.times import as_times
 from geoda.state.annotations import annotate
 from geoda.state.catalogue import PREFIX
 from geoda.state.layout import describe
 from geoda.state.model import TimeAxis
+from geoda.state.parameters import with_parameters
+from geoda.units import convertible
 
 TIME = "time"
 Snapshot = tuple[np.datetime64, xr.Dataset]  # the Dataset itself says nothing of time
@@ -57,6 +60,7 @@ def timeless(state: xr.Dataset, index: int = 0) -> xr.Dataset:
             or _tells_time(variable)
             or (
                 variable.ndim
+                and not _may_be_parameter(state, name)
                 and set(variable.dims) <= {*dims, layout.member_dim}
                 and dims & set(variable.dims)
             )
@@ -94,6 +98,14 @@ def _tells_time(variable: xr.Variable | None) -> bool:
     return variable.dtype.kind in "Mm" or " since " in str(variable.attrs.get("units", ""))
 
 
+def _may_be_parameter(state: xr.Dataset, name: Hashable) -> bool:
+    """Restart files give a bias the dimension of time just as they do a clock."""
+    variable = state.variables[name]
+    units = str(variable.attrs.get("units", ""))
+    is_clock = "time" in str(name).lower() or bool(units and convertible(units, "s"))
+    return name in state.data_vars and variable.dtype.kind == "f" and not is_clock
+
+
 def dated(state: xr.Dataset, time: np.datetime64) -> xr.Dataset:
     """A timeless state with `time` as its scalar coordinate."""
     return state.assign_coords({TIME: ((), time, TIME_ATTRIBUTES)})
@@ -102,11 +114,11 @@ def dated(state: xr.Dataset, time: np.datetime64) -> xr.Dataset:
 def along_time(snapshots: Sequence[Snapshot], varying: Collection[Hashable] = ()) -> xr.Dataset:
     """Snapshots as one trajectory.
 
-    Fields with members, those in `varying` and those that differ get the dimension `time`.
+    Fields and parameters get the dimension `time` if they have members, are among `varying`, or differ.
     """
     times, states = zip(*snapshots, strict=True)
     last, stacked = states[-1], {}
-    for name, field in describe(last).fields.items():
+    for name, field in with_parameters(describe(last), last.data_vars).fields.items():
         final = last.variables[name]
         variables = [state.variables.get(name, final) for state in states]
         if field.member_dim or name in varying or not all(_same(each, final) for each in variables):
@@ -116,7 +128,7 @@ def along_time(snapshots: Sequence[Snapshot], varying: Collection[Hashable] = ()
             )
             stacked[name].attrs = dict(final.attrs)
     return last.assign(stacked).assign_coords(
-        {TIME: (TIME, np.array(times, "datetime64[ns]"), TIME_ATTRIBUTES)}
+        {TIME: (TIME, np.array(times, "datetime64[us]"), TIME_ATTRIBUTES)}
     )
 
 
@@ -126,7 +138,7 @@ def _same(first: xr.Variable, second: xr.Variable) -> bool:
 
 def snapshot(trajectory: xr.Dataset, index: int) -> Snapshot:
     """One time of a trajectory, and the state then."""
-    return trajectory[TIME].values[index], trajectory.isel({TIME: index}, drop=True)
+    return as_times(trajectory[TIME].values[[index]])[0], trajectory.isel({TIME: index}, drop=True)
 
 
 def store(state: xr.Dataset, path: Path) -> None:

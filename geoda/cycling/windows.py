@@ -15,13 +15,15 @@ import pandas as pd
 from geoda.cycling.schema import PeriodTable
 from geoda.errors import InputError
 from geoda.methods.localization import seconds
-from geoda.stages.settings import instant, require_known_year
+from geoda.observations.times import iso as iso
+from geoda.observations.times import shifted
+from geoda.stages.settings import instant
 
 _PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
 _DATES = ("time", "start", "end")
 _SECOND = np.timedelta64(1, "s")
 # How often a pattern's name can change, by its finest code.
-_FINEST = (("ST", "s"), ("MR", "min"), ("HIp", "h"))
+_FINEST = (("ST", "s"), ("MR", "m"), ("HIp", "h"))
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Window:
     @property
     def name(self) -> str:
         """The name of its cycle's folder."""
-        return f"{pd.Timestamp(self.time):%Y%m%dT%H%M%S}"
+        return _formatted(self.time, "%Y%m%dT%H%M%S")
 
     @property
     def dates(self) -> dict[str, np.datetime64]:
@@ -50,9 +52,13 @@ class Window:
         return f"cycle {self.number} ({iso(self.time)})"
 
 
-def iso(time: Any) -> str:
-    """A date as ISO 8601 text."""
-    return pd.Timestamp(time).isoformat()
+def _formatted(time: np.datetime64, spec: str) -> str:
+    """As strftime, which pads no early year and takes none before 1. The calendar repeats in 400 years."""
+    year, *rest = iso(time).rsplit("-", 2)
+    like = pd.Timestamp("-".join([str(2000 + int(year) % 400), *rest]))
+    own = {"%Y": year, "%F": f"{year}-%m-%d"}
+    stamp = pd.Timestamp(time) if int(year) >= 1000 else like
+    return stamp.strftime(re.sub("%.", lambda code: own.get(code[0], code[0]), spec))
 
 
 def duration(key: str, given: Any) -> np.timedelta64:
@@ -63,7 +69,7 @@ def duration(key: str, given: Any) -> np.timedelta64:
         raise InputError(
             f"{key} must be a duration above zero, such as '6 h' or '1 d'; found {given!r}."
         ) from None
-    return np.timedelta64(round(length * 1e6), "us").astype("timedelta64[ns]")
+    return np.timedelta64(round(length * 1e6), "us")
 
 
 def months_in(window: Any) -> int:
@@ -79,11 +85,11 @@ def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
     """The period's windows in order; if `padded`, with one more before it and one after it."""
     start, end = (_date(f"period.{key}", getattr(period, key)) for key in ("start", "end"))
     if (months := months_in(period.window)) and not period.centred:
-        offset = pd.DateOffset(months=months)
+        offset = np.timedelta64(months, "M")
         edges = [start]
         while edges[-1] < end:
-            edges.append(instant(pd.Timestamp(start) + offset * len(edges)))
-        before, after = (instant(pd.Timestamp(start) + offset * n) for n in (-1, len(edges)))
+            edges.append(shifted(start, offset * len(edges)))
+        before, after = (shifted(start, offset * n) for n in (-1, len(edges)))
     else:
         if re.search("month|year", str(period.window), re.IGNORECASE):
             raise InputError(
@@ -93,7 +99,7 @@ def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
         if length % _SECOND:
             raise InputError(f"period.window must be a whole number of seconds; found {period.window!r}.")
         first, last, step = (int(each.astype(np.int64)) for each in (start, end, length))
-        edges = list(np.array(range(first, max(first, last) + step, step), "datetime64[ns]"))
+        edges = list(np.array(range(first, max(first, last) + step, step), "datetime64[us]"))
         before, after = start - length, end + length
     if end < start or (end == start and not period.centred):
         raise InputError(f"period.end ({iso(end)}) must come after period.start ({iso(start)}).")
@@ -111,7 +117,6 @@ def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
 
 
 def _date(key: str, given: Any) -> np.datetime64:
-    require_known_year(key, given)
     try:
         if not np.isnat(date := instant(given)):
             return date
@@ -128,7 +133,7 @@ def filled(text: str, values: Mapping[str, Any]) -> str:
         if name not in values:
             return match[0]
         if isinstance(values[name], np.datetime64):
-            return pd.Timestamp(values[name]).strftime(spec) if spec else iso(values[name])
+            return _formatted(values[name], spec) if spec else iso(values[name])
         try:
             return format(values[name], spec or "")
         except ValueError as error:
@@ -186,7 +191,8 @@ def instants(pattern: str, start: np.datetime64, end: np.datetime64) -> np.ndarr
         )
     )
     step = next((step for fine, step in _FINEST if set(fine) & set(codes)), "D")
-    return pd.date_range(pd.Timestamp(start).floor(step), end, freq=step).to_numpy()
+    first, last = (np.datetime64(each, step) for each in (start, end))  # type: ignore[call-overload]
+    return np.arange(first, last + np.timedelta64(1, step)).astype("datetime64[us]")  # type: ignore[call-overload]
 
 
 def _texts(files: Any) -> Iterator[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 from geoda.diagnostics.feedback import Feedback
 from geoda.errors import InputError
 from geoda.observations.table import VERTICAL_UNITS
-from geoda.state.distances import Duration, nanoseconds, vertical_step
+from geoda.state.distances import Duration, microseconds, vertical_step
 
 Box = tuple[float, float, float, float]  # south, north, west, east
 
@@ -74,8 +74,9 @@ def by_time(sets: Sequence[Feedback], step: Duration | None) -> Grouping:
         raise InputError("by='time' needs observations with a time, and no set has any.")
     columns = [each.observations.time for each in sets]
     if step is not None:
-        length = pd.Timedelta(nanoseconds("time", step))
-        columns = [each if each is None else pd.DatetimeIndex(each).floor(length).values for each in columns]
+        length, epoch = np.timedelta64(microseconds("time", step), "us"), np.datetime64(0, "us")
+        with np.errstate(invalid="ignore"):
+            columns = [each if each is None else each - (each - epoch) % length for each in columns]
     axis = _by_value("time", sets, columns)
     if step is None and axis.size > _MOST_TIMES:
         raise InputError(f"The observations have {axis.size} times. Group them, as with time='6 h'.")

@@ -148,7 +148,7 @@ def _join(name: Hashable, sets: Sequence[xr.Dataset], labels: Sequence[str]) -> 
     if name in ("good", "use"):
         values = np.ones(shape, dtype=bool)
     elif kinds == {"M"}:
-        values = np.full(shape, np.datetime64("NaT", "ns"))
+        values = np.full(shape, np.datetime64("NaT", "us"))
     elif kinds <= set("biu") and len(holders) == len(sets) and len(shape) == 1:
         values = np.zeros(shape, dtype=np.result_type(*arrays.values()))
     elif kinds <= set("biuf"):

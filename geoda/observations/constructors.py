@@ -11,9 +11,9 @@ from geoda.errors import InputError
 from geoda.observations.columns import converted
 from geoda.observations.linear import with_sensitivities
 from geoda.observations.metadata import IN_VALUE_UNITS, assemble_set, axes_attribute, labelled
-from geoda.observations.periods import with_period
+from geoda.observations.periods import assign_periods, with_period
 from geoda.observations.table import read_set
-from geoda.observations.times import as_times
+from geoda.observations.times import are_years, as_times, shifted
 from geoda.units import conversion, error_scale
 
 _PRESSURES = ("pressure", "pressure_bounds", "pressure_levels")
@@ -63,7 +63,7 @@ def point_observations(
     }  # fmt: skip
     dataset = _build(given, variable=variable, units=units, vertical_units=vertical_units, name=name)
     dataset.variables["value"].attrs.update(axes_attribute(axes))
-    return with_period(dataset, period, statistic, month_weights)
+    return with_period(_of_whole_years(dataset, time), period, statistic, month_weights)
 
 
 def column_observations(
@@ -104,7 +104,7 @@ def column_observations(
         "pressure_levels": pressure_levels, "prior_value": prior_value, "good": good, "use": use,
     }  # fmt: skip
     dataset = _build(given, variable=variable, units=units, vertical_units=vertical_units, name=name)
-    return with_period(dataset, period, statistic, month_weights)
+    return with_period(_of_whole_years(dataset, time), period, statistic, month_weights)
 
 
 def linear_observations(
@@ -143,7 +143,9 @@ def linear_observations(
         "longitude": np.nan if longitude is None else longitude,
     }  # fmt: skip
     dataset = _build(given, variable=name, units=units, vertical_units=None, name=name)
-    return with_sensitivities(with_period(dataset, period, statistic, month_weights), sensitivity)
+    return with_sensitivities(
+        with_period(_of_whole_years(dataset, time), period, statistic, month_weights), sensitivity
+    )
 
 
 def _build(
@@ -169,6 +171,14 @@ def _build(
     dataset = assemble_set(_broadcast(arrays), variable=variable, units=column_units, name=name)
     read_set(dataset)
     return dataset
+
+
+def _of_whole_years(dataset: xr.Dataset, time: Any) -> xr.Dataset:
+    """The set with each lone year as a mean over that year."""
+    if time is None or not are_years(time):
+        return dataset
+    start = dataset["time"].values
+    return assign_periods(dataset, start, shifted(start, np.timedelta64(12, "M")), "mean")
 
 
 def as_array(key: str, values: Any, units: str | None) -> np.ndarray:
@@ -291,4 +301,4 @@ def profile_observations(
     dataset = assemble_set(columns, variable=variable, units=column_units, name=name)
     dataset.coords["kernel_space"] = labelled("kernel_space", np.array(kernel_space), None)
     read_set(dataset)
-    return with_period(dataset, period, statistic, month_weights)
+    return with_period(_of_whole_years(dataset, time), period, statistic, month_weights)

@@ -39,7 +39,7 @@ class ObservationSet:
     error: np.ndarray
     latitude: np.ndarray
     longitude: np.ndarray
-    time: np.ndarray | None  # datetime64[ns]
+    time: np.ndarray | None  # datetime64[us]
     vertical_kind: VerticalName | None
     vertical: np.ndarray | None  # Pa, m or an index
     good: np.ndarray

@@ -213,7 +213,7 @@ def _of_any_field(emptied: ObservationSet, layout: Layout) -> ObservationSet:
         emptied,
         variable=field.name,
         units=field.units,
-        time=np.full(emptied.size, np.datetime64("NaT", "ns")),
+        time=np.full(emptied.size, np.datetime64("NaT", "us")),
         vertical_kind="level_index",
         vertical=np.full(emptied.size, np.nan),
         retrieval=None,

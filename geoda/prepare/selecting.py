@@ -84,8 +84,8 @@ def thinned(records: WorkingSet, spacing: Spacing) -> xr.Dataset:
 
     chord = 2 * math.sin(min(spacing.km / EARTH_RADIUS_KM, math.pi) / 2)
     axes = [unit_vectors(records.set.latitude[rows], records.set.longitude[rows]) / chord]
-    if spacing.nanoseconds is not None and rows.size:
-        axes.append((records.instants[rows] - records.instants[rows].min()) / spacing.nanoseconds)
+    if spacing.microseconds is not None and rows.size:
+        axes.append((records.instants[rows] - records.instants[rows].min()) / spacing.microseconds)
     if spacing.vertical is not None:
         axes.append(spacing.heights(records)[rows])
     kinds = group_numbers(np.zeros(len(rows)), *(key[rows] for key in spacing.kinds(records)))

@@ -9,10 +9,10 @@ from geoda.errors import InputError, warn
 from geoda.kernels.sphere import EARTH_RADIUS_KM, wrap_longitude
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.prepare.working_set import Names, WorkingSet, as_names, place_keys
-from geoda.state.distances import Duration, kilometres, nanoseconds, vertical_step
+from geoda.state.distances import Duration, kilometres, microseconds, vertical_step
 from geoda.state.layout import describe
 
-_DAY = 86_400 * 10**9
+_DAY = 86_400 * 10**6
 _EXAMPLES = {"Pa": "'50 hPa' or '0.1 lnp'", "m": "'200 m'", "levels": "'2 levels'"}
 
 
@@ -21,7 +21,7 @@ class Spacing:
     """The distances in space, time and height within which records count as close, and what they share."""
 
     km: float | None  # None: the cells of a grid
-    nanoseconds: int | None
+    microseconds: int | None
     vertical: tuple[str, float] | None
     by: list[str]
     wording: str
@@ -36,7 +36,7 @@ class Spacing:
         sizes = [spacing or "the model's cells", *(each for each in (time, vertical) if each is not None)]
         checked = cls(
             None if spacing is None else kilometres(step or "spacing", spacing),
-            None if time is None else nanoseconds(f"{prefix}time", time),
+            None if time is None else microseconds(f"{prefix}time", time),
             None if vertical is None else vertical_step(f"{prefix}vertical", vertical),
             names,
             " x ".join(map(str, sizes)) + (f" by {', '.join(map(str, names))}" if names else ""),
@@ -49,7 +49,7 @@ class Spacing:
     def placed(self, records: WorkingSet) -> np.ndarray:
         """The active records that have every coordinate in which there is a spacing."""
         placed = records.active
-        if self.nanoseconds is not None:
+        if self.microseconds is not None:
             if records.set.time is None:
                 records.columns.fail(f"it has no times, so leave out {self.prefix}time=")
             placed &= ~np.isnat(records.set.time)
@@ -81,7 +81,7 @@ class Spacing:
         return [name for name in VERTICAL_UNITS if name in records.dataset.variables]
 
     def warn_of_long_spans(self, records: WorkingSet, rows: np.ndarray) -> None:
-        if self.nanoseconds is not None or records.set.time is None:
+        if self.microseconds is not None or records.set.time is None:
             return
         instants = records.instants[rows][~np.isnat(records.set.time[rows])]
         if instants.size and (span := int(instants.max()) - int(instants.min())) > _DAY:
@@ -100,8 +100,8 @@ def cell_keys(
         np.where(placed, each, 0.0) for each in (records.set.latitude, records.set.longitude)
     )
     keys, timed = [], False
-    if spacing.nanoseconds is not None:
-        keys.append(records.instants // spacing.nanoseconds)
+    if spacing.microseconds is not None:
+        keys.append(records.instants // spacing.microseconds)
     if grid is None:
         assert spacing.km is not None
         keys.append(equal_cells(latitude, longitude, spacing.km))
@@ -123,7 +123,7 @@ def cell_keys(
             seconds, when = np.sort(field.time.seconds()), field.time.place(records.set.time)
             placed &= (when >= seconds[0]) & (when <= seconds[-1])
             timed = True
-            if spacing.nanoseconds is None:
+            if spacing.microseconds is None:
                 keys.insert(0, np.searchsorted((seconds[1:] + seconds[:-1]) / 2, when))
     if not timed:
         spacing.warn_of_long_spans(records, np.flatnonzero(placed))

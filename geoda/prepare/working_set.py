@@ -17,6 +17,7 @@ from geoda.kernels.sphere import wrap_longitude
 from geoda.observations.columns import Columns, converted
 from geoda.observations.metadata import labelled
 from geoda.observations.table import read_set
+from geoda.observations.times import as_keys
 from geoda.operators.column import retrieval_records
 from geoda.operators.quantities import observed_turn
 from geoda.units import is_categorical
@@ -110,7 +111,10 @@ class WorkingSet:
         rows = np.flatnonzero(chosen)
         columns = sorted(self.columns.columns.items(), key=lambda item: str(item[0]))
         content = fingerprints(*(column.values for _, column in columns if "obs" in column.dims))[rows]
-        error, where = self.set.error[rows], fingerprints(self.places, self.instants)[rows]
+        error, where = (
+            self.set.error[rows],
+            fingerprints(self.places, as_keys(self.instants.view("M8[us]")))[rows],
+        )
         if self.has_soundings:
             order = np.argsort(content)
             rows, sounding = rows[order], group_numbers(self.soundings[rows[order]])

@@ -19,6 +19,7 @@ from geoda.methods.observation_errors import error_groups, perturbations, whiten
 from geoda.methods.observation_space import ObservationSpace
 from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
+from geoda.observations.times import as_keys
 from geoda.operators.linear import LinearSet
 from geoda.operators.placement import PlacedSet
 from geoda.operators.tile_sampling import Simulated
@@ -210,7 +211,7 @@ class _Measured:
                 wrap_longitude(own.longitude),
                 unknown if own.vertical is None else own.vertical,
             )
-            instant = unknown if own.time is None else own.time.view(np.int64)
+            instant = unknown if own.time is None else as_keys(own.time)
             measured = replace(measured, identity=np.column_stack([*place, instant, own.value, own.error]))
         return measured
 

@@ -1,6 +1,5 @@
 """The settings of one analysis, checked as far as they can be without its inputs."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from geoda import checks
@@ -18,8 +16,8 @@ from geoda.methods.choice import SINGLE_STATE
 from geoda.methods.inflation import Inflation, factor_varies
 from geoda.methods.local import Transform, function_name
 from geoda.methods.localization import GaspariCohn, cutoffs_of
+from geoda.observations.times import as_times, iso
 
-_YEARS = range(1680, 2261)  # Nanoseconds reach little further, and wrap round in silence.
 NEEDS_BOTH = (
     "A static covariance needs both background_error=, a standard deviation, and correlation=, such "
     "as geoda.GaspariCohn(cutoff='500 km')."
@@ -160,7 +158,7 @@ class Settings:
             "log_space": " ".join(self.log_space) or None,
             "outlier": self.outlier,
             "huber": self.huber,
-            "window": self.window and "/".join(pd.Timestamp(end).isoformat() for end in self.window),
+            "window": self.window and "/".join(iso(end) for end in self.window),
             "seed": self.seed,
         }
 
@@ -220,8 +218,6 @@ def _bounds(given: Any) -> dict[str, tuple[float, float]]:
 
 
 def _window(given: Any) -> tuple[np.datetime64, np.datetime64]:
-    for end in given if isinstance(given, tuple | list | np.ndarray) else ():
-        require_known_year("window=", end.values[()] if hasattr(end, "values") else end)
     try:
         start, end = map(instant, given)
     except (TypeError, ValueError):
@@ -234,18 +230,13 @@ def _window(given: Any) -> tuple[np.datetime64, np.datetime64]:
     return start, end
 
 
-def require_known_year(key: str, given: Any) -> None:
-    if (year := re.match(r"\d{4}", str(given))) and int(year[0]) not in _YEARS:
-        raise InputError(f"{key} must lie in the years {_YEARS[0]} to {_YEARS[-1]}; found {given!s}.")
-
-
 def instant(given: Any) -> np.datetime64:
     """In UTC. Text is read as ISO 8601 only, since 01/02/2024 has two meanings."""
     if hasattr(given, "values"):
         given = given.values[()]
     if isinstance(given, Real) and not isinstance(given, np.datetime64):
         raise TypeError(given)
-    if hasattr(given, "calendar"):
-        given = given.isoformat()
-    stamp = pd.to_datetime(str(given), format="ISO8601") if isinstance(given, str) else pd.Timestamp(given)
-    return stamp.to_datetime64().astype("datetime64[ns]")
+    try:
+        return as_times([given])[0]
+    except InputError:
+        raise ValueError(given) from None

@@ -75,10 +75,10 @@ def kilometres(keyword: str, given: object) -> float:
     return math.prod(_step(keyword, given, "a distance with a unit, such as '50 km'", kilometres_per))
 
 
-def nanoseconds(keyword: str, given: Duration) -> int:
-    """The duration that was given for a keyword, above zero, in ns."""
+def microseconds(keyword: str, given: Duration) -> int:
+    """The duration that was given for a keyword, above zero, in µs."""
     seconds = math.prod(_step(keyword, given, "a duration with a unit, such as '1 h'", seconds_per))
-    return min(max(round(seconds * 1e9), 1), np.iinfo(np.int64).max)
+    return min(max(round(seconds * 1e6), 1), np.iinfo(np.int64).max)
 
 
 def vertical_step(keyword: str, given: object) -> tuple[str, float]:

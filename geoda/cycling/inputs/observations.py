@@ -14,6 +14,7 @@ import xarray as xr
 
 from geoda.cycling.config import under
 from geoda.cycling.inputs.priors import absent
+from geoda.cycling.inputs.reach import counted_at
 from geoda.cycling.schema import BY_SET, Observations
 from geoda.cycling.windows import Window, duration, has_dates, instants, iso, located
 from geoda.errors import EmptyTableError, InputError, MissingFileError, warn
@@ -59,6 +60,7 @@ class SetSource:
     number: int
     twin: Any = None
     windows: Sequence[Window] = ()  # with one before the period and one after it
+    cycled: bool = False
     _read: dict[Any, _Timeline] = field(default_factory=dict, repr=False)
     _at_one_instant: dict[str, bool] = field(default_factory=dict, repr=False)  # by pattern
 
@@ -121,7 +123,17 @@ class SetSource:
                 raise InputError("needs a [period], since it makes the observations of each window.")
             limits = window.start, window.end
             made = table.data(*limits) if table.twin is None else self.twin.observations(table.twin, *limits)
-            return None if made is None else self._timeline(made, untimed=True).within(window)
+            if made is None:
+                return None
+            own = self._timeline(made, untimed=True).within(window)
+            lost = own.sizes.get("obs", 1) < made.sizes.get("obs", 1)
+            if lost and (time := read_set(made).time) is not None:
+                if ((window.start <= time) & (time <= window.end)).all() and read_set(made).periods:
+                    warn(
+                        f"The function for {self.name!r} gave periods that belong to another window, and "
+                        f"are not used in this one. Let it select them by their {'end' if self.cycled else 'middle'}."
+                    )
+            return own
 
     def _from_files(self, window: Window | None) -> xr.Dataset | None:
         files = self._files(window)
@@ -168,7 +180,7 @@ class SetSource:
             if not self.is_dated:
                 raise
             warn(f"{file.path} has a header but no observations.")
-            return _Timeline(xr.Dataset(coords={"obs": []}), np.array([], "datetime64[ns]"), np.arange(0))
+            return _Timeline(xr.Dataset(coords={"obs": []}), np.array([], "datetime64[us]"), np.arange(0))
         if file.withheld:
             table["use"] = labelled("use", np.zeros(table.sizes["obs"], bool), None)
         if window is None:
@@ -194,17 +206,18 @@ class SetSource:
 
     def _timeline(self, table: xr.Dataset, *, untimed: bool) -> _Timeline:
         checked = read_set(table)
-        if checked.time is None and not untimed and checked.size:
+        times = counted_at(checked, cycled=self.cycled)
+        if times is None and not untimed and checked.size:
             raise InputError(
                 "has no times, so its windows are unknown. Name the column with time, or give a file for "
                 "each window, as in 'obs_{end:%Y%m%d%H}.csv'."
             )
-        if checked.time is None:
+        if times is None:
             return _Timeline(table, None, np.arange(checked.size))
-        if lacking := np.count_nonzero(np.isnat(checked.time)):
+        if lacking := np.count_nonzero(np.isnat(times)):
             warn(f"{lacking} of the observations {self.name!r} have no time, so no window takes them.")
-        order = np.argsort(checked.time, kind="stable")
-        return _Timeline(table, checked.time[order], order)
+        order = np.argsort(times, kind="stable")
+        return _Timeline(table, times[order], order)
 
     def _patterns(self) -> Iterator[tuple[Any, bool]]:
         for files, withheld in ((self.table.files, False), (self.table.withheld, True)):
@@ -226,7 +239,7 @@ class SetSource:
         if window is None or not has_dates(pattern):
             return {located(self.base, pattern, {}): True}
         if has_dates(pattern, "time"):
-            margin, tick = duration("margin", self.table.margin), np.timedelta64(1, "ns")
+            margin, tick = duration("margin", self.table.margin), np.timedelta64(1, "us")
             spans = (window.start - margin, window.end + margin), (window.start, window.end - tick)
             near, own = (
                 [window.dates | {"time": time} for time in instants(str(pattern), *span)] for span in spans

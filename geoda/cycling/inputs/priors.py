@@ -27,6 +27,7 @@ from geoda.errors import InputError, MissingFileError, warn
 from geoda.io.paths import expand_paths
 from geoda.io.staging import source_files
 from geoda.io.states.ensembles import open_state
+from geoda.observations.times import as_times
 from geoda.state.annotations import annotate, as_dataset
 from geoda.state.layout import describe
 from geoda.state.model import TimeAxis
@@ -268,7 +269,7 @@ def view_of(prior: xr.Dataset, window: Window) -> Callable[[xr.Dataset], xr.Data
             chosen = written.assign_coords({TIME: written.variables[TIME].set_dims(TIME)})
         else:
             chosen = _on_time(written, axis).isel({TIME: inside})
-            if not np.array_equal(chosen[TIME].values, dates):
+            if not _are_dates(chosen[TIME].values, dates):
                 chosen = _with_dates(chosen, TIME, dates)
         return chosen.assign(
             {
@@ -285,7 +286,11 @@ def _within(axis: TimeAxis, window: Window) -> tuple[np.ndarray, np.ndarray]:
     indices, dates = _real_times(axis)
     start, end = np.array([window.start, window.end], dates.dtype)
     inside = (start < dates) & (dates <= end)
-    return indices[inside], dates[inside].astype("datetime64[ns]")
+    return indices[inside], dates[inside]
+
+
+def _are_dates(values: np.ndarray, dates: np.ndarray) -> bool:
+    return values.dtype.kind == "M" and np.array_equal(as_times(values), dates)
 
 
 def _with_time(variable: xr.Variable, count: int) -> xr.Variable:
@@ -350,7 +355,7 @@ def _real_times(axis: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
     """
     assert isinstance(axis, DateAxis)
     if axis.dates.dtype.kind == "M":
-        return (order := np.argsort(axis.dates)), axis.dates[order]
+        return (order := np.argsort(axis.dates)), as_times(axis.dates[order])
     daily = axis.size > 1 and np.diff(np.sort(axis.seconds())).min() <= _DAY_SECONDS
     indices, dates = [], []
     for index, date in enumerate(axis.dates):

@@ -19,6 +19,7 @@ from geoda.cycling.models.base import Leg, broke_down, changed_units
 from geoda.cycling.schema import Model
 from geoda.cycling.states import TIME, Snapshot
 from geoda.errors import GeodaError, InputError, listing
+from geoda.observations.times import as_xarray_would
 from geoda.state.layout import describe
 
 _STATE = "state.nc"
@@ -126,8 +127,9 @@ class PythonModel:
     def _steps(self, state: xr.Dataset, times: Sequence[np.datetime64]) -> list[Snapshot]:
         snapshots = []
         for start, end in pairwise(times):
-            given = states.dated(state.copy(deep=True), start)
-            result = self.function(given, start, end) if self.takes_times else self.function(given)
+            limits = as_xarray_would(np.array([start, end]))
+            given = states.dated(state.copy(deep=True), limits[0])
+            result = self.function(given, *limits) if self.takes_times else self.function(given)
             for time, returned in _by_time(result, start, end):
                 state = _like(state, returned)
                 snapshots.append((time, state))

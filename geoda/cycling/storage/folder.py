@@ -56,7 +56,8 @@ class RunFolder:
     def committed(self) -> list[str]:
         """The names of the cycles that are whole, in the order of time."""
         names = os.listdir(self.path / "cycles") if (self.path / "cycles").is_dir() else []
-        return sorted(name for name in names if name != INITIAL and (self.cycle(name) / RECORD).exists())
+        whole = sorted(name for name in names if name != INITIAL and (self.cycle(name) / RECORD).exists())
+        return sorted(whole, key=lambda name: int(name[:-11]) if re.fullmatch(r"-\d+T\d{6}", name) else 0)
 
     def manifest(self) -> dict[str, Any] | None:
         """The contents of run.json, or None if no run has begun here."""

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geoda.cycling import states
+from geoda.cycling import states, totals
 from geoda.cycling.states import TIME
 from geoda.cycling.storage.folder import CHECKPOINT, RECORD, RunFolder, read_json
 from geoda.cycling.storage.output import (
@@ -32,6 +32,7 @@ from geoda.io.states.state_files import open_file
 from geoda.io.writers.output import output_paths
 from geoda.io.writers.zarr_series import last_appended
 from geoda.observations.combine import concatenate
+from geoda.observations.times import as_times, as_xarray_would
 from geoda.state.layout import describe
 
 _Cycles = Mapping[Path, CycleRecord]
@@ -53,6 +54,7 @@ def open_run(
     """The cycles that a run has finished so far, lazily: analyses, diagnostics and statistics.
 
     Fields lie on the dimension `time`. Statistics lie on `cycle`, and those of observations on `set` too.
+    Totals lie on `cycle` and `total`.
 
     Parameters
     ----------
@@ -137,7 +139,7 @@ def _fields(run: RunFolder, committed: _Cycles, smoothed: bool) -> xr.Dataset:
     if smoothed and float((run.manifest() or {})["settings"].get("analysis.lag", 0)):
         analysis = _smoothed(run, committed, analysis).isel({TIME: times})
     fields = analysis.merge(diagnostics, compat="override", join="override")
-    return fields.merge(_statistics(records, fields))
+    return fields.merge(_statistics(records, fields, smoothed))
 
 
 def _smoothed(run: RunFolder, cycles: _Cycles, filtered: xr.Dataset) -> xr.Dataset:
@@ -205,8 +207,8 @@ def _open_series(parts: Sequence[_CycleFile]) -> xr.Dataset:
             )
     time = first.variables[TIME]
     seconds = np.concatenate([part.times for part in parts])
-    dates = np.round(seconds * 1e6).astype(np.int64).astype("datetime64[us]").astype(time.dtype)
-    variables[TIME] = xr.Variable(TIME, dates, time.attrs)
+    dates = np.round(seconds * 1e6).astype(np.int64).astype("datetime64[us]")
+    variables[TIME] = xr.Variable(TIME, as_xarray_would(dates), time.attrs)
     return xr.Dataset(variables, attrs=first.attrs).set_coords(coords & variables.keys())
 
 
@@ -299,15 +301,16 @@ class _OverFiles:
 # The records of the cycles as a table.
 
 
-def _statistics(records: Sequence[CycleRecord], fields: xr.Dataset) -> xr.Dataset:
+def _statistics(records: Sequence[CycleRecord], fields: xr.Dataset, smoothed: bool) -> xr.Dataset:
     """On `cycle`, and those of observations on `set` too. `fields` gives the units of the others."""
     coords: dict[str, Any] = {
         "cycle": ("cycle", [each["number"] for each in records], {"long_name": "cycle number"})
     }
     for key, text in _DATES.items():
-        dates = np.array([record[key] for record in records], "datetime64[ns]")
+        dates = as_xarray_would(as_times([record[key] for record in records]))
         coords[f"cycle_{key}"] = "cycle", dates, {"long_name": text}
     table = xr.Dataset(coords=coords).merge(_by_set(records))
+    table = table.merge(totals.series(list(records), smoothed=smoothed))
     for part, label, text in (
         ("fields", "{}_rms", "{}"),
         ("truth", "{}_error_rms", "the mean of {} minus the truth"),

@@ -1,4 +1,4 @@
-"""Dates as datetime64[ns] in UTC: as people type them, as counts since an origin, and as separate fields.
+"""Dates as datetime64[us] in UTC: as people type them, as counts since an origin, and as separate fields.
 
 `parse_dates` looks at each text. `uniform_iso` and `from_fields` take a whole column at a time, and leave
 whatever is not regular as NaT.
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from geoda.errors import InputError
-from geoda.observations.times import parse_iso, to_utc
+from geoda.observations.times import first_instants, parse_iso, shifted, to_utc
 from geoda.state.time_units import explicit_origin
 from geoda.units import conversion
 
@@ -49,7 +49,7 @@ _COLONS = re.compile(r"^(\d\d):(\d\d):(\d{4})\b")  # as AERONET writes
 _INTERVAL = re.compile(r"/\d{4}-\d\d-\d\dT.*")  # an average carries its start
 _UNSPACED = re.compile(r"^(\d\d?)([A-Za-z]{3})(\d{4})")
 _NUMBER = re.compile(r"-?\d+([.,]\d*)?(e\+?\d+)?", re.IGNORECASE)
-_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_ISO_DAY = re.compile(r"(?:-\d{0,2})?\d{4}-\d\d-\d\d")
 _STRAYS = 0.05  # so small a share of the rows is flagged, rather than stopping the rest
 UNIX_TIME = "seconds since 1970-01-01"
 
@@ -57,8 +57,8 @@ _ISO = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:\.(\d{1,9}))?)?(Z|[-+]\d\d:?\d\d| UTC)?)?",
     re.ASCII,
 )
-_LIMITS = ((1678, 2261), (1, 12), (1, 31), (0, 23), (0, 59), (0, 59), (0, 10**9 - 1))
-_NANOSECONDS = (3600 * 10**9, 60 * 10**9, 10**9, 1)
+_LIMITS = ((1, 9999), (1, 12), (1, 31), (0, 23), (0, 59), (0, 59), (0, 10**6 - 1))
+_MICROSECONDS = (3600 * 10**6, 60 * 10**6, 10**6, 1)
 
 
 def looks_like_date(cell: str) -> bool:
@@ -87,9 +87,31 @@ def times_after(
 
     Those that are missing or out of reach are NaT.
     """
-    known = np.abs(elapsed) < (1e15 if unit == "ms" else 1e18)
+    known = np.abs(elapsed) < (7e15 if unit == "ms" else 7e18)
     times = origin.astype(f"M8[{unit}]") + np.where(known, elapsed, 0).round().astype(f"m8[{unit}]")
     return to_utc(pd.DatetimeIndex(times).where(known), zone)
+
+
+def calendar_periods(years: np.ndarray, months: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The start and end of each year, or month of it. Years with fractions are instants, of no length."""
+    whole = np.floor(np.where(np.isfinite(years), years, np.nan))
+    start = first_instants(whole if months is None else years, 1 if months is None else months)
+    end = shifted(start, np.timedelta64(12 if months is None else 1, "M"))
+    if months is None and (years > whole).any():
+        start = end = start + ((end - start) * np.nan_to_num(years - whole)).astype("timedelta64[s]")
+    return start, end
+
+
+def month_numbers(index: np.ndarray, cells: Sequence[str]) -> np.ndarray:
+    """From 1 to 12 for each row's `index` into the distinct numbers or names of months; else 0."""
+    numbers = [
+        float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else _month_named(cell) for cell in cells
+    ]
+    return np.asarray(np.array([*numbers, 0])[index])
+
+
+def _month_named(name: str) -> int:
+    return _MONTHS.get(name[:4].lower()) or _MONTHS.get(name[:3].lower(), 0)
 
 
 def parse_dates(
@@ -100,7 +122,7 @@ def parse_dates(
     dayfirst: bool | None,
     zone: tzinfo | None,
 ) -> np.ndarray:
-    """The date in each text as datetime64[ns] in UTC, or NaT. `zone` is that of dates which name none.
+    """The date in each text as datetime64[us] in UTC, or NaT. `zone` is that of dates which name none.
 
     `shares` is the fraction of the rows that holds each cell, so that a few strays cannot decide for all.
     """
@@ -151,7 +173,7 @@ def _numeric_dates(cells: list[str], shares: np.ndarray, zone: tzinfo | None) ->
         return _counted(cells, f"milli{UNIX_TIME}")
     raise InputError(
         f"the time {typical!r} is a bare number; say what it counts, as in "
-        "date_format='days since 1899-12-30' for a spreadsheet, or ignore it with time=False"
+        "date_format='days since 1899-12-30' for a spreadsheet or '%Y' for years, or ignore it with time=False"
     )
 
 
@@ -218,7 +240,7 @@ def _split(cell: str, zone: tzinfo | None) -> tuple[tuple[str, ...], str | None,
 def _iso(fields: tuple[str, ...], shown_order: str | None, clock: str, assumed_order: str) -> str:
     year, month, day = (fields[(shown_order or assumed_order).index(letter)] for letter in "ymd")
     if month.isalpha():
-        month = str(_MONTHS.get(month[:4].lower()) or _MONTHS.get(month[:3].lower(), 0))
+        month = str(_month_named(month))
     if len(year) == 2 and year.isdigit():
         year = ("19" if year >= "69" else "20") + year  # the POSIX rule
     date = f"{year}-{month:0>2}-{day:0>2}"
@@ -234,7 +256,7 @@ def _iso(fields: tuple[str, ...], shown_order: str | None, clock: str, assumed_o
 
 def uniform_iso(cells: np.ndarray, zone: tzinfo | None) -> np.ndarray:
     """The dates of the cells that differ from an early ISO 8601 one only in their digits; NaT for others."""
-    unread = np.full(len(cells), np.datetime64("NaT", "ns"))
+    unread = np.full(len(cells), np.datetime64("NaT", "us"))
     model = next(filter(None, (_ISO.fullmatch(str(cell)) for cell in cells[:20])), None)
     if model is None or (model[8] and not (zone := find_zone(model[8].strip()))):
         return unread
@@ -257,13 +279,13 @@ def uniform_iso(cells: np.ndarray, zone: tzinfo | None) -> np.ndarray:
             number += digit
         fields.append(number)
     if model[7]:
-        fields[6] *= 10 ** (9 - len(model[7]))
+        fields[6] = fields[6] * 10 ** (9 - len(model[7])) // 1000
     fields[0][~regular] = 0
     return from_fields(fields, zone)
 
 
 def from_fields(fields: Sequence[np.ndarray], zone: tzinfo | None) -> np.ndarray:
-    """Dates from arrays of year, month, day and perhaps hour, minute, second and nanosecond.
+    """Dates from arrays of year, month, day and perhaps hour, minute, second and microsecond.
 
     The last field of a time of day may be fractional. An impossible date is NaT.
     """
@@ -273,13 +295,16 @@ def from_fields(fields: Sequence[np.ndarray], zone: tzinfo | None) -> np.ndarray
         if field.dtype.kind == "f" and (at < 3 or at < len(fields) - 1):
             valid &= field == np.floor(field)
     year, month, day, *clock = (np.where(valid, field, 1) for field in fields)
-    months = np.where(valid, (year - 1678) * 12 + month - 1, 0).astype(np.intp)
-    firsts = np.arange("1678-01", "2262-02", dtype="datetime64[M]").astype("datetime64[D]")
+    months = year.astype(np.intp) * 12 + month.astype(np.intp) - 1 - 1970 * 12
+    # A table of the months that occur is much faster than converting each row's.
+    least, most = (months[valid].min(), months[valid].max()) if valid.any() else (0, 0)
+    firsts = np.arange(least, most + 2).astype("datetime64[M]").astype("datetime64[D]")
+    months = np.where(valid, months - least, 0)
     valid &= day <= np.diff(firsts).astype(np.int64)[months]
-    elapsed = (day.astype(np.int64) - 1) * (24 * _NANOSECONDS[0])
-    for field, length in zip(clock, _NANOSECONDS, strict=False):
+    elapsed = (day.astype(np.int64) - 1) * (24 * _MICROSECONDS[0])
+    for field, length in zip(clock, _MICROSECONDS, strict=False):
         part = field * np.int64(length)
         elapsed += part.round().astype(np.int64) if part.dtype.kind == "f" else part
-    times = firsts.astype("datetime64[ns]")[months] + elapsed.view("timedelta64[ns]")
+    times = firsts.astype("datetime64[us]")[months] + elapsed.view("timedelta64[us]")
     times[~valid] = np.datetime64("NaT", "s")
     return times if zone is None else to_utc(pd.DatetimeIndex(times), zone)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geoda.errors import InputError, listing, note
 from geoda.io.readers.base import Options
-from geoda.io.readers.dates import find_zone, parse_dates, times_after
+from geoda.io.readers.dates import calendar_periods, find_zone, parse_dates, times_after
 from geoda.io.readers.faults import missing_codes
 from geoda.io.readers.in_situ.rows import AlignedVariables
 from geoda.io.readers.netcdf import Contents, FileVariable, attribute_text, constant
@@ -38,6 +38,7 @@ _ELEVATION_KEY = re.compile(
 )
 _ONE_PLACE = 0.02  # degrees, about the swing of a moored buoy
 
+_FARTHEST, _REFORM = 1e15, -12219292800e3  # in ms since 1970: 30,000 years; 15 October 1582
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 # cftime passes over a zone that it does not know, such as the -6:00 of CF's own example.
 _ORIGIN = re.compile(
@@ -151,7 +152,18 @@ def find_time(aligned: AlignedVariables, options: Options) -> FileVariable | Non
     if options.time not in (None, True):
         names = options.time if isinstance(options.time, list | tuple) else [options.time]
         return aligned.named("time", names[0] if len(names) == 1 else names)
-    return _best(aligned, "time", is_time, _TIME_NAMES + _TIME_NAMES_TOO)
+    found = _best(aligned, "time", is_time, _TIME_NAMES + _TIME_NAMES_TOO)
+    if found or any(each.short_name in ("month", "day", "doy") for each in aligned.others()):
+        return found
+    return _best(aligned, "time", lambda each: holds_years(each, options) and each.short_name == "year", ())
+
+
+def holds_years(variable: FileVariable, options: Options) -> bool:
+    """Whether a variable's numbers are years of the common era, by its name or units, or by date_format=."""
+    units = (options.date_format or variable.text("units")).lower().strip()
+    if re.fullmatch(r"%y|(years?|yr)?[ _(]*(ce|ad|a\.d\.)\)?", units):
+        return variable.is_numeric
+    return variable.is_numeric and variable.short_name == "year" and units in ("", "1", "year", "years", "yr")
 
 
 def _best(
@@ -210,18 +222,20 @@ def is_elevation(variable: FileVariable) -> bool:
 
 
 def dates_in(variable: FileVariable, options: Options) -> np.ndarray:
-    """A variable's dates, counted or spelled out, as datetime64[ns] in UTC; NaT if missing or impossible."""
+    """A variable's dates, counted or spelled out, as datetime64[us] in UTC; NaT if missing or impossible."""
     zone = find_zone(options.timezone) if options.timezone else None
     if options.timezone and zone is None:
         raise InputError(
             f"timezone={options.timezone!r} is unknown; give one such as 'UTC+1' or 'Asia/Tokyo'"
         )
     units = options.date_format or variable.text("units")
-    if variable.is_numeric and " since " in units.lower():
+    if holds_years(variable, options):
+        times = calendar_periods(variable.numbers(missing_codes(options)).ravel().astype(float))[0]
+    elif variable.is_numeric and " since " in units.lower():
         times = _counted(variable, units, zone, missing_codes(options))
     else:
         index, cells = pd.factorize(variable.labels().ravel())
-        times = np.full(len(cells), np.datetime64("NaT", "ns"))
+        times = np.full(len(cells), np.datetime64("NaT", "us"))
         if (filled := cells != "").any():
             shares = np.bincount(index)[filled]
             try:
@@ -265,8 +279,10 @@ def _counted(
             f"{variable.name!r} has the units {units!r} in the {calendar} calendar, which give no dates "
             f"({error}); {_TIME_REMEDY}"
         ) from None
-    known = np.abs(milliseconds) < 9e12
-    if calendar in _REAL_CALENDARS:
+    known = np.abs(milliseconds) < _FARTHEST
+    # The standard calendar is Julian before the reform. There, as in a model's, a date keeps its name.
+    is_julian = calendar != "proleptic_gregorian" and (milliseconds[known] < _REFORM).any()
+    if calendar in _REAL_CALENDARS and not is_julian:
         return times_after(np.datetime64("1970-01-01"), np.where(known, milliseconds, np.nan), "ms", zone)
     distinct, index = np.unique(np.where(known, milliseconds, 0).round(), return_inverse=True)
     local = parse_iso([(epoch + timedelta(milliseconds=each)).isoformat() for each in distinct])[index]

@@ -19,6 +19,7 @@ from geoda.io.readers.in_situ.rows import AlignedVariables
 from geoda.io.readers.in_situ.vertical import find_vertical
 from geoda.io.readers.netcdf import Contents, FileVariable, open_contents
 from geoda.io.states.ensembles import open_state
+from geoda.observations.times import EARLIEST, LATEST
 from geoda.state.blocks import BlockView, block_dims
 from geoda.state.conventions import LATITUDE
 from geoda.state.layout import Layout, describe
@@ -142,16 +143,15 @@ def _add_time(builder: SetBuilder, field: Field) -> None:
             f"its times cannot be used: {fault}; name another variable with time=, or give time=False"
         ) from None
     # A model calendar counts other seconds than the real one, so each date is found by its place on the axis.
-    days = np.arange("1678-01-01", "2262-01-01", dtype="datetime64[D]")
-    low, high = np.zeros(seconds.size, int), np.full(seconds.size, days.size)
-    while (high - low > 1).any():
-        middle = (low + high) // 2
-        after = field.time.place(days[middle]) > seconds
+    low, high = np.full(seconds.size, EARLIEST), np.full(seconds.size, LATEST)
+    while (high - low > np.timedelta64(1, "D")).any():
+        middle = low + (high - low) // 2
+        after = field.time.place(middle) > seconds
         low, high = np.where(after, low, middle), np.where(after, middle, high)
-    rest = seconds - field.time.place(days[low])
+    rest = seconds - field.time.place(low)
     if not ((rest >= 0) & (rest < 86400)).all():
         raise InputError(f"its times ({field.time.summary()}) are not real dates; give time=False")
-    times = (days[low] + np.round(rest * 1000).astype("timedelta64[ms]")).astype("datetime64[ns]")
+    times = (low + np.round(rest * 1000).astype("timedelta64[ms]")).astype("datetime64[us]")
     builder.add_time(builder.rows.spread(times, [field.time.dim] if field.time.dim else []))
 
 

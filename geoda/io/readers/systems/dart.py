@@ -17,11 +17,12 @@ from geoda.io.readers.faults import usual_faults, without_faults
 from geoda.io.readers.systems import obs_seq
 from geoda.io.readers.systems.obs_seq import IDENTITY, ObsRecord, ObsSequence
 from geoda.observations.metadata import assemble_set, axes_attribute, set_units
-from geoda.observations.times import EARLIEST, LATEST
+from geoda.observations.times import LATEST
 
 _VERTICALS = {-2: "undefined", -1: "surface", 1: "level", 2: "pressure", 3: "height", 4: "scale_height"}
 _UNITS = {"pressure": "Pa", "altitude": "m", "depth": "m", "elevation": "m", "model_day": "day"}
 _EPOCH = np.datetime64("1601-01-01", "s")
+_FIRST_REAL = np.datetime64("1678-01-01")  # Smaller counts are those of a model without a calendar.
 _WORST_INCOMING_QC = 3  # DART's default input_qc_threshold
 _ASSIMILATED, _EVALUATED, _REJECTED = (0, 2), (1, 3), (4, 5, 6, 7, 8)
 
@@ -206,13 +207,13 @@ def _time(seconds: np.ndarray, days: np.ndarray, path: Path) -> dict[str, np.nda
     whole &= np.maximum(seconds, days) < 1e9
     elapsed = np.where(whole, days, 0) * 86400 + np.where(whole, seconds, 0)
     times = _EPOCH + elapsed.astype("timedelta64[s]")
-    if whole.all() and (times < EARLIEST).all():
+    if whole.all() and (times < _FIRST_REAL).all():
         warn(
             f"{path}: its times precede 1678, as in a model without a calendar; they are kept as `model_day`"
         )
         return {"model_day": elapsed / 86400}
-    times[~whole | (times < EARLIEST) | (times >= LATEST)] = np.datetime64("NaT", "s")
-    return {"time": times.astype("datetime64[ns]")}
+    times[~whole | (times < _FIRST_REAL) | (times >= LATEST)] = np.datetime64("NaT", "s")
+    return {"time": times.astype("datetime64[us]")}
 
 
 def _external_members(records: list[ObsRecord], path: Path) -> np.ndarray:

@@ -9,9 +9,11 @@ import pandas as pd
 from geoda.errors import InputError, note
 from geoda.io.readers.dates import (
     UNIX_TIME,
+    calendar_periods,
     find_zone,
     from_fields,
     looks_like_date,
+    month_numbers,
     parse_dates,
     uniform_iso,
 )
@@ -88,7 +90,38 @@ def time_columns(columns: TableColumns) -> list[int]:
         columns.taken.add(dated[0])
         note(f"The time is in the column {columns.listing(dated)}, the only one with dates.")
         return dated + (time or _clock_of(columns, dated[0]))
+    years = [i for i in columns_in_role(columns.headings, "year") if _counts_our_era(columns.headings[i])]
+    if not time and len(years) == 1 and years[0] not in columns.taken and columns.is_numeric(years[0]):
+        return filled("year") + filled("month")
     return time
+
+
+def _counts_our_era(heading: Heading) -> bool:
+    """Not so 'year (BP)', nor 'yy', which leaves out the century."""
+    return not {"bp", "b2k", "bc", "bce", "ka", "ago", "yy"} & set(
+        re.findall(r"[a-z2]+", heading.text.lower())
+    )
+
+
+def read_calendar_periods(columns: TableColumns, chosen: list[int]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The start and end of each row's year or month, if the columns give no more than that.
+
+    A year with a fraction is an instant, which ends where it starts.
+    """
+    roles, date_format = [columns.headings[i].role for i in chosen], columns.options.date_format
+    is_named = roles in (["year"], ["year", "month"]) and date_format is None
+    if not (is_named or (len(chosen) == 1 and date_format == "%Y")) or not columns.is_numeric(chosen[0]):
+        return None
+    if date_format is None and not _counts_our_era(columns.headings[chosen[0]]):
+        raise InputError(
+            f"{columns.listing(chosen[:1])} does not count years of the common era; convert it, or give "
+            "date_format='%Y' if it does"
+        )
+    months = month_numbers(*distinct_cells(columns.table.frame[chosen[1]])) if chosen[1:] else None
+    start, end = calendar_periods(columns.numbers(chosen[0])[0], months)
+    note(f"The time is given by {columns.listing(chosen)} alone.")
+    columns.flag(np.isnat(start), "no readable time", chosen[0])
+    return start, end
 
 
 def _is_plain(columns: TableColumns, column: int) -> bool:
@@ -149,7 +182,7 @@ def _has_clock(columns: TableColumns, column: int, *, but_midnight: bool = False
 
 
 def read_times(columns: TableColumns, chosen: list[int]) -> np.ndarray:
-    """Each row's time as datetime64[ns] in UTC, from the `chosen` columns. Rows without one are flagged."""
+    """Each row's time as datetime64[us] in UTC, from the `chosen` columns. Rows without one are flagged."""
     options, heading = columns.options, columns.headings[chosen[0]]
     date_format = options.date_format
     if date_format is None and " since " in heading.note:
@@ -164,7 +197,7 @@ def read_times(columns: TableColumns, chosen: list[int]) -> np.ndarray:
     if own_zone and len(parts) > 1:
         parts[0] = parts[0].dt.tz_localize(None)
     date_parts = 3 if len(parts) >= 3 and roles[0] != "date" and not _holds_dates(columns, chosen[0]) else 1
-    times = np.full(len(parts[0]), np.datetime64("NaT", "ns"))
+    times = np.full(len(parts[0]), np.datetime64("NaT", "us"))
     cells: list[str] = []
     for rows, zone in [(None, own_zone)] if own_zone else _row_zones(columns, chosen):
         note(f"Times that name no zone are taken to be in {zone or 'UTC'}.")
@@ -202,8 +235,9 @@ def _parts(columns: TableColumns, chosen: list[int]) -> tuple[list[pd.Series], l
         return parts, roles
     if roles[0] == "year":
         year = columns.numbers(chosen[0])[0]
+        is_short = not ((year >= 100) & (year < 1900)).any()  # In a long record, 79 is the year 79.
         parts[0] = pd.Series(
-            np.where((year >= 0) & (year < 100), year + np.where(year < 69, 2000, 1900), year)
+            np.where((year >= 0) & (year < 100) & is_short, year + np.where(year < 69, 2000, 1900), year)
         )
         if roles[1] == "day_of_year":
             first = from_fields([parts[0].to_numpy(), np.ones(year.size), np.ones(year.size)], None)
@@ -243,7 +277,7 @@ def _in_bulk(
         )
         if not is_hhmm:
             return from_fields(fields, zone)
-    return np.full(len(parts[0]), np.datetime64("NaT", "ns"))
+    return np.full(len(parts[0]), np.datetime64("NaT", "us"))
 
 
 def _joined_cells(
