@@ -24,7 +24,7 @@ from geoda.cli.options import (
     TAPER,
 )
 from geoda.cli.parsing import CommandError, TypedAmounts
-from geoda.cli.tables import print_findings, print_summary
+from geoda.cli.tables import print_findings, print_summary, print_totals
 from geoda.cli.terminal import progress, say
 from geoda.cli.wording import wording
 from geoda.io.paths import expand_paths
@@ -93,6 +93,9 @@ def assimilate(
         --background-error 1.5 --correlation 500km -o analysis.nc
 
     An AMOUNT is a number, such as 1.5 or 20ppb, or FILE[:FIELD], or NAME=either for each variable.
+
+    WEIGHTS are factors joined by *: numbers, area, mean, box(SOUTH,NORTH,WEST,EAST), FILE[:FIELD] or
+    FILE:FIELD=REGION, as in --totals 'nino:sst=mean*box(-5,5,190,240)'.
     """
     from geoda.cluster import Resources
     from geoda.io.restarts.templates import require_netcdf
@@ -115,7 +118,7 @@ def assimilate(
     inputs = [*prior_files, *(path for request in requests for path in (*request.files, *request.withheld))]
     inputs += [*ensemble, *template_files, *settings.files]
     if output is not None:
-        writable_paths(output, [], inputs, zarr=is_zarr(output))
+        writable_paths(output, [], inputs, zarr=is_zarr(output), totals="totals" in settings.keywords)
     if restarts is not None:
         for path in template_files or prior_files:
             require_netcdf(path)
@@ -129,7 +132,7 @@ def assimilate(
         if no_members and function is not geoda.assimilate:
             raise CommandError(f"{prior_files[0]} is a single field, which takes no --no-members.")
         sets = [prepare_set(open_set(request), request, state, window) for request in requests]
-        arguments = settings.arguments(function, sets)
+        arguments = settings.arguments(function, state, sets)
         if ensemble:
             arguments["ensemble"] = open_prior(ensemble, keywords)
         form: dict[str, Any] = {"members": not no_members, "compress": compress, "templates": template_files}
@@ -168,6 +171,7 @@ def analyse(
         say(f"Wrote {len(rest)} more files, up to {rest[-1]}")
     print()
     print_summary(result.summary())
+    print_totals(result.totals)
     print_findings(result.findings())
 
 
@@ -207,16 +211,20 @@ class _AnalysisFlags:
 
     @property
     def files(self) -> list[Path]:
-        """The files that hold the fields given as amounts."""
+        """The files that hold the fields given as amounts, weights and covariances."""
+        from geoda.io.totals import files_of
+
         given = (*self.keywords.values(), *self._inflation.values())
-        return [path for each in given if isinstance(each, TypedAmounts) for path in each.files]
+        amounts = [path for each in given if isinstance(each, TypedAmounts) for path in each.files]
+        return [*amounts, *files_of(self.keywords.get("totals")), *files_of(self.keywords.get("covariance"))]
 
     def choose(self, prior: "xr.Dataset", path: Path) -> Callable[..., "geoda.Result"]:
         """The library's function for this prior, if the flags suit it."""
         from geoda.methods.choice import SINGLE_STATE
         from geoda.state.layout import describe
 
-        member_dim, given = describe(prior).member_dim, self.keywords.keys()
+        layout, given = describe(prior), self.keywords.keys()
+        member_dim = layout.member_dim
         if member_dim is not None:
             single = _not_taken_by(geoda.assimilate, [*FILTER.flags, *STATIC.flags])
             if self._method == SINGLE_STATE or given & single:
@@ -229,6 +237,7 @@ class _AnalysisFlags:
         elif self._method not in (None, SINGLE_STATE) or not given & {
             "background_error",
             "correlation",
+            "covariance",
             "ensemble",
         }:
             raise CommandError(
@@ -251,18 +260,26 @@ class _AnalysisFlags:
             ]
             if unfit:
                 raise CommandError(f"{path} is a single field, which takes no {' or '.join(unfit)}.")
-        if (member_dim or "ensemble" in given) and not all(self._has_cutoff):
+        # No taper applies to a state of parameters alone.
+        if layout.fields and (member_dim or "ensemble" in given) and not all(self._has_cutoff):
             raise CommandError(
                 "say how far each set's observations reach, such as --cutoff 1000km, or --cutoff none for "
                 "no limit."
             )
         return geoda.assimilate if member_dim else geoda.optimal_interpolation
 
-    def arguments(self, function: Callable[..., Any], sets: Sequence["xr.Dataset"]) -> dict[str, Any]:
+    def arguments(
+        self, function: Callable[..., Any], prior: "xr.Dataset", sets: Sequence["xr.Dataset"]
+    ) -> dict[str, Any]:
         """The keywords for the chosen function and the opened sets. Those not given keep their defaults."""
+        from geoda.io.totals import read_covariance, read_totals
         from geoda.stages.problem import named_sets
 
         keywords, inflation = _read(self.keywords), _read(self._inflation)
+        if "totals" in keywords:
+            keywords["totals"] = read_totals(keywords["totals"], prior)
+        if "covariance" in keywords:
+            keywords["covariance"] = read_covariance(keywords["covariance"])
         if self._method and function is geoda.assimilate:
             keywords["method"] = self._method
         if inflation.keys() == {"factor"} and isinstance(inflation["factor"], float):

@@ -162,6 +162,9 @@ FILTER = Group(
         "window": Flag("START END", "Use START < time <= END.", kind=tuple[str, str]),
         "rotate": _switch("Mix the anomalies by a random rotation."),
         "maps": _switch("Map degrees of freedom, information and spread reduction."),
+        "totals": Flag(
+            "NAME:VARIABLE=WEIGHTS", "Report a weighted sum. Repeatable.", parsing.totals, repeats=True
+        ),
         "seed": Flag("NUMBER", "For random draws. Default: 0.", kind=int),
     },
 )
@@ -170,6 +173,12 @@ STATIC = Group(
     "Static covariance: optimal interpolation of a single field, or a hybrid",
     {
         "background_error": _amount("The observed variable's standard deviation."),
+        "covariance": Flag(
+            "NAME=FILE",
+            "A parameter's covariance matrix: NetCDF[:FIELD], .npy or text. Repeatable.",
+            partial(parsing.pairs, form="NAME=FILE"),
+            repeats=True,
+        ),
         "static_weight": Flag("0..1", "Its share beside an ensemble's. Default: 0.5.", parsing.number),
         "ensemble": Flag(
             "FILE",
@@ -239,6 +248,17 @@ SETS = Group(
             partial(parsing.number, form=" in g/mol, such as 16.04"),
         ),
         "name": _per_set("LABEL", "The set's label. Default: its variable."),
+        "period": _per_set(
+            "START,END",
+            "What each value stands for, from its time: 0h,24h or -6h,0h. Or 'none'.",
+            parsing.columns,
+        ),
+        "statistic": _per_set("NAME", "Over that period: mean (the default), sum, minimum or maximum."),
+        "month_weights": _per_set(
+            "JAN,...,DEC",
+            "How much each month of the period counts.",
+            lambda flag, text: [parsing.number(flag, each) for each in text.split(",")],
+        ),
     },
 )
 

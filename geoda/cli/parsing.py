@@ -107,6 +107,17 @@ def bounds(flag: str, entries: Sequence[str]) -> dict[str, tuple[float | None, f
     return {name: limits(name, text) for name, text in pairs(flag, entries, "NAME=LOW,HIGH").items()}
 
 
+def totals(flag: str, entries: Sequence[str]) -> dict[str, dict[str, str]]:
+    """The text of the weights by total and variable, from entries such as UK:flux=area."""
+    form, found = "NAME:VARIABLE=WEIGHTS, such as 'all:flux=area'", dict[str, dict[str, str]]()
+    for key, weights in pairs(flag, entries, form).items():
+        name, _, variable = (part.strip() for part in key.rpartition(":"))
+        if not (name and variable):
+            raise CommandError(f"{flag} takes {form}, found {f'{key}={weights}'!r}")
+        found.setdefault(name, {})[variable] = weights
+    return found
+
+
 def method(flag: str, text: str) -> Any:
     """A method's name as typed, or the user's filter that "file.py:name" or "package.module:name" names."""
     if ":" not in text:

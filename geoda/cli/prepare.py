@@ -15,7 +15,7 @@ from geoda.errors import listing
 from geoda.io.paths import expand_paths
 
 _STEPS = PREPARATION.for_one_set("Preparation, in this order")
-_CORRELATION = CORRELATION.for_one_set("The noise (--correlation is required)")
+_CORRELATION = CORRELATION.for_one_set("The noise (a field needs --correlation)")
 _AMOUNT_HELP = (
     "An AMOUNT is a number, such as 1.5 or 20ppb, or FILE[:FIELD], or NAME=either for each variable."
 )
@@ -95,14 +95,16 @@ def perturb(
     """
     from geoda.cluster import Resources
     from geoda.io.writers.output import is_zarr, write_state
+    from geoda.state.layout import describe
 
     amounts = TypedAmounts.parse("--spread", spread)
     correlation = distances(_CORRELATION, _CORRELATION.given(options))
-    if correlation is None:
-        raise CommandError("say how smooth the perturbations are, such as --correlation 500km.")
     paths = expand_paths(files)
     with Resources.checked(**CLUSTER.given(options)).active():
         state = open_prior(paths, PRIOR.parsed(options))
+        fields = describe(state).fields
+        if correlation is None and any(name is None or name in fields for name in amounts.entries) and fields:
+            raise CommandError("say how smooth the perturbations are, such as --correlation 500km.")
         flags = {keyword: f"--{keyword}" for keyword in ("spread", "members", "lognormal")}
         with wording(flags | {"vertical": _CORRELATION.flag("vertical")}):
             chosen: dict[str, Any] = {"members": members, "lognormal": lognormal, "seed": seed}

@@ -73,6 +73,15 @@ def print_summary(summary: "xr.Dataset") -> None:
     print_table(["", *map(str, summary["set"].values)], rows)
 
 
+def print_totals(totals: "xr.Dataset", heading: str = "total") -> None:
+    """A row for each total, if there are any, with one standard deviation."""
+    from geoda.diagnostics.summary import TOTALS_HEADINGS, totals_rows
+
+    if rows := totals_rows(totals, "+-"):
+        print()
+        print_table([heading, *TOTALS_HEADINGS[1:]], rows)
+
+
 def print_findings(findings: Sequence["Finding"]) -> None:
     """A paragraph for each finding, with its advice in flags."""
     for finding in findings:
@@ -133,11 +142,14 @@ def _print_single(path: Path) -> None:
     import xarray as xr
 
     from geoda.diagnostics.summary import summarise
+    from geoda.io.states.state_files import open_file
 
     prefix = "analysis.feedback."
     if feedback := {each.stem.removeprefix(prefix): each for each in sorted(path.glob(f"{prefix}*"))}:
         print()
         print_summary(summarise({name: xr.load_dataset(each) for name, each in feedback.items()}))
+    for totals in path.glob("analysis.totals.*"):
+        print_totals(open_file(totals))
 
 
 def _print_cycles(records: list["CycleRecord"]) -> None:

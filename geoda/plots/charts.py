@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.plots.figures import ANALYSIS, MUTED, PRIOR, THIRD, chart, new_figure, note, with_units
+from geoda.plots.estimates import Estimates
+from geoda.plots.figures import ANALYSIS, MUTED, PRIOR, THIRD, chart, new_figure, note, time_axis, with_units
 from geoda.plots.observed import departures, scored
 from geoda.plots.selection import SHOWN, Levels, Selection
 from geoda.plots.sources import Source, Subject, open_subject
 from geoda.state.model import Field
+from geoda.state.parameters import is_parameter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,8 +22,6 @@ if TYPE_CHECKING:
 
 _COLOURS = {"prior": PRIOR, "analysis": ANALYSIS}
 _MOST_KERNELS, _MOST_LAYERS = 150, 20
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # By the label of a panel's axis, its lines: the statistic, its label, colour and dashes.
 Panels = dict[str, list[tuple[str, str, str, str]]]
@@ -152,16 +152,22 @@ def _height_axis(axes: "Axes", levels: Levels) -> str:
     return with_units(f"{'median ' * levels.typical}{levels.name}", levels.units)
 
 
-def time_series(source: Source, *, set: str | None = None, variable: str | None = None) -> "Figure":
-    """Over a run's cycles, the fit to a set of observations, or the spread and increment of a variable.
+def time_series(
+    source: Source, *, set: str | None = None, variable: str | None = None, total: str | None = None
+) -> "Figure":
+    """Over a run's cycles: the fit to a set, a variable's spread and increment, or a total.
 
-    With neither named it shows the first set, or without any set the first variable.
+    With none named it shows the first set, or without any set the first variable.
     """
     subject = open_subject(source)
     if (cycles := subject.cycles) is None:
         raise InputError(f"{subject.label} is one analysis; a time series needs the folder of a cycled run.")
     if set is not None and variable is not None:
         raise InputError("Give set= or variable=, not both.")
+    if total is not None:
+        if set is not None or variable is not None:
+            raise InputError("Give total= without set= and variable=.")
+        return Estimates.of_total(subject, total).figure()
     if set is None and (variable is not None or "set" not in cycles.dims):
         name, panels = _of_variable(subject, variable)
     else:
@@ -172,10 +178,8 @@ def time_series(source: Source, *, set: str | None = None, variable: str | None 
     rows = len(panels) // columns
     title = f"{name}: {cycles.sizes['cycle']:,} cycle{'s' * (cycles.sizes['cycle'] > 1)}"
     figure, grid = new_figure(title, (11.4, 0.6 + 2.5 * rows), rows, columns, sharex=True)
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    times = cycles["cycle_time"].values
     for axes, (text, lines) in zip(grid, panels.items(), strict=True):
+        times = time_axis(axes, cycles["cycle_time"].values)
         for key, meaning, colour, dashes in lines:
             if key in cycles and np.isfinite(values := cycles[key].values).any():
                 style: dict[str, Any] = {"color": colour, "label": meaning, "markersize": 5}
@@ -183,12 +187,7 @@ def time_series(source: Source, *, set: str | None = None, variable: str | None 
                 marked = len(times) <= 60 or not np.isfinite(values).all()
                 axes.plot(times, values, "." * marked + dashes, **style)
         axes.axhline(1 if text == "chi-squared" else 0, color=MUTED, linewidth=0.8)
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        axes.xaxis.get_offset_text().set_fontsize(8.5)
         chart(axes, y=text)
-    if len(times) == 1:
-        grid[0].set_xlim(times[0] - np.timedelta64(2, "D"), times[0] + np.timedelta64(2, "D"))
     return figure
 
 
@@ -217,7 +216,7 @@ def _of_variable(subject: Subject, variable: str | None) -> tuple[str, Panels]:
     field = subject.field(variable)
     name = field.name
     return name, {
-        with_units("RMS over the grid", field.units): [
+        with_units("RMS" if is_parameter(field) else "RMS over the grid", field.units): [
             (f"{name}_prior_spread_rms", "prior spread", PRIOR, "-"),
             (f"{name}_analysis_spread_rms", "analysis spread", ANALYSIS, "-"),
             (f"{name}_increment_rms", "increment", THIRD, "--"),

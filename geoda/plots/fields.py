@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from geoda.errors import InputError
+from geoda.plots.estimates import Estimates
 from geoda.plots.figures import Scale, label, new_figure, note
 from geoda.plots.frames import Frame
 from geoda.plots.selection import Selection
 from geoda.plots.sources import Source, Subject, open_subject
 from geoda.state.model import Field
+from geoda.state.parameters import is_parameter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +32,7 @@ def maps(
     time: Any = None,
     select: Mapping[str, int] | None = None,
 ) -> "Figure":
-    """A map of each quantity.
+    """A map of each quantity. A parameter has none: its values are charted, before and after.
 
     Parameters
     ----------
@@ -48,8 +50,13 @@ def maps(
     select
         An index along each further dimension. None: the first.
     """
-    chosen = Selection.of(open_subject(source), variable, time, select)
-    known, field = chosen.quantities(), chosen.field
+    subject = open_subject(source)
+    if is_parameter(field := subject.field(variable)):
+        if any(each is not None for each in (quantities, level, time, select)):
+            raise InputError(f"{field.name!r} is a parameter, which is shown whole. Give only variable=.")
+        return Estimates.of_parameter(subject, field).figure()
+    chosen = Selection.of(subject, variable, time, select)
+    known = chosen.quantities()
     if quantities is None:
         quantities = ["prior", "analysis", "increment", *["spread"] * ("spread" in known)]
     names = [quantities] if isinstance(quantities, str) else list(quantities)

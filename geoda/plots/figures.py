@@ -85,6 +85,32 @@ def chart(axes: "Axes", **labels: str) -> None:
         axes.legend(fontsize=8.5, framealpha=0.85, edgecolor="none", ncols=1 + crowded)
 
 
+def time_axis(axes: "Axes", times: np.ndarray) -> np.ndarray:
+    """Set up the x axis for these times, and return their places on it.
+
+    Dates that matplotlib cannot show, of other calendars or early years, are given as years.
+    """
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if times.dtype.kind == "O" and hasattr(times[0], "dayofyr"):
+        length = 360 if times[0].calendar == "360_day" else 366
+        axes.ticklabel_format(axis="x", useOffset=False)
+        return np.array([each.year + (each.dayofyr - 1 + each.hour / 24) / length for each in times])
+    if times.dtype.kind != "M":
+        return times
+    years = 1970 + (times - np.datetime64(0, "s")) / np.timedelta64(1, "D") / 365.2425
+    margin = 0.1 * np.ptp(years) + 1
+    if years.min() - margin < 1 or years.max() + margin > 9999:
+        axes.ticklabel_format(axis="x", useOffset=False)
+        return np.asarray(years)
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axes.xaxis.get_offset_text().set_fontsize(8.5)
+    if times.min() == times.max():
+        axes.set_xlim(times[0] - np.timedelta64(2, "D"), times[0] + np.timedelta64(2, "D"))
+    return times
+
+
 def note(axes: "Axes", text: str) -> None:
     """Says why a panel is empty."""
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}

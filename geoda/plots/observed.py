@@ -8,14 +8,27 @@ from geoda.errors import InputError
 from geoda.observations.status import STATUS_NAMES, Status
 from geoda.observations.table import ObservationSet
 from geoda.plots.fields import land_raster, map_figure
-from geoda.plots.figures import ANALYSIS, MUTED, PRIOR, Scale, chart, label, new_figure, note
+from geoda.plots.figures import (
+    ANALYSIS,
+    MUTED,
+    PRIOR,
+    Scale,
+    chart,
+    label,
+    new_figure,
+    note,
+    time_axis,
+    with_units,
+)
 from geoda.plots.frames import Frame
 from geoda.plots.sources import Source, Subject, open_subject
+from geoda.state.model import Field
+from geoda.state.parameters import is_parameter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_MARKS = 20_000
+_MOST_MARKS, _FEW_SITES = 20_000, 10
 _STATUS_COLOURS = (
     *(ANALYSIS, "#e69f00", "#8c6d31", "#000000", "#17a2b8", "#bcbd22"),
     *("#8a929c", "#9467bd", "#2d8a62", "#e377c2", "#d62728"),
@@ -40,10 +53,15 @@ def innovations(source: Source, *, set: str | None = None, withheld: bool = Fals
 
     `set` is a set's name; None is the first. `withheld` shows those that were withheld instead of
     those assimilated. Observations at one place are averaged, and so are neighbours in a large set.
+    Those without a position, and footprints at a few sites, are charted against their time or number.
     """
     subject = open_subject(source)
     name, own = subject.observed(set)
     shown, kind = scored(own, withheld)
+    sites = len(np.unique((own.latitude + 1j * own.longitude)[shown]))
+    is_linear = own.variable not in subject.layout.fields
+    if not _placed(own)[shown].all() or (is_linear and sites <= _FEW_SITES):
+        return _charted(f"{name}: {shown.sum():,} {kind}", own, shown)
     frame = _frame(subject, own, shown)
     x, y = frame.project(own.latitude[shown], own.longitude[shown])
     alike = frame.pixel_of(x, y, _MOST_MARKS) if len(x) > _MOST_MARKS else x + 1j * y
@@ -67,11 +85,30 @@ def innovations(source: Source, *, set: str | None = None, withheld: bool = Fals
     return figure
 
 
+def _charted(title: str, own: ObservationSet, shown: np.ndarray) -> "Figure":
+    figure, (axes,) = new_figure(title, (11.4, 3.4))
+    rows = np.flatnonzero(shown)[:: 1 + shown.sum() // _MOST_MARKS]
+    times = own.time[rows] if own.time is not None else np.empty(0, "M8[s]")
+    is_dated = len(np.unique(times)) > 1 and not np.isnat(times).any()
+    x = time_axis(axes, times) if is_dated else rows
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    for (side, values), colour in zip(departures(own).items(), (PRIOR, ANALYSIS), strict=True):
+        axes.scatter(x, values[rows], _area(len(x)), colour, linewidths=0, label=f"observation minus {side}")
+    chart(axes, x="" if is_dated else "observation", y=with_units("departure", own.units))
+    return figure
+
+
+def _placed(own: ObservationSet) -> np.ndarray:
+    return np.asarray((np.abs(own.latitude) <= 90) & np.isfinite(own.longitude))
+
+
 def statuses(source: Source, *, set: str | None = None) -> "Figure":
     """A map of what became of each observation of a set, over the model's domain."""
     subject = open_subject(source)
     name, own = subject.observed(set)
-    placed = (np.abs(own.latitude) <= 90) & np.isfinite(own.longitude)
+    placed = _placed(own)
+    if not placed.any() and not _grid_of(subject, own):
+        raise InputError(f"The set {name!r} has no positions to map. The summary counts its statuses.")
     frame, status = _frame(subject, own, placed), own.dataset["status"].values
     lost = f", {np.count_nonzero(~placed):,} without a position" * (not placed.all())
     figure, (axes,) = map_figure(f"{name}: {own.size:,} observations{lost}", frame, 1, key=2.3)
@@ -139,10 +176,16 @@ def rank_histogram(source: Source, *, set: str | None = None, withheld: bool = F
     return figure
 
 
+def _grid_of(subject: Subject, own: ObservationSet) -> Field | None:
+    """The observed variable; for a linear set, which names none, the first updated one on a grid."""
+    fields = (subject.layout.fields.get(name) for name in (own.variable, *subject.variables))
+    return next((field for field in fields if field and not is_parameter(field)), None)
+
+
 def _frame(subject: Subject, own: ObservationSet, shown: np.ndarray) -> Frame:
     """Holds the observations and the model's domain."""
     places = [(own.latitude[shown], own.longitude[shown])]
-    if field := subject.layout.fields.get(own.variable):
+    if field := _grid_of(subject, own):
         places.append(field.horizontal.centres())
     latitude, longitude = (np.concatenate([each[axis].ravel() for each in places]) for axis in (0, 1))
     return Frame.around(latitude, longitude, margin=0.02)
@@ -150,7 +193,7 @@ def _frame(subject: Subject, own: ObservationSet, shown: np.ndarray) -> Frame:
 
 def _domain(subject: Subject, own: ObservationSet, frame: Frame) -> tuple[np.ndarray, np.ndarray | None]:
     """Rasters of what lies in the observed variable's grid, and of its land."""
-    if (field := subject.layout.fields.get(own.variable)) is None:
+    if (field := _grid_of(subject, own)) is None:
         return np.zeros((1, 1), bool), None
     columns = frame.columns_of(field.horizontal)
     return columns >= 0, land_raster(subject, field, columns)

@@ -16,11 +16,12 @@ from geoda.diagnostics.review import recorded_settings
 from geoda.errors import InputError, listing, suggestion
 from geoda.io.paths import file_kind
 from geoda.io.states.state_files import open_file
-from geoda.io.writers.output import output_paths
+from geoda.io.writers.output import output_paths, totals_path
 from geoda.observations.table import ObservationSet, read_set
 from geoda.result import Result, computation_of
 from geoda.state.layout import Layout, describe
 from geoda.state.model import Field
+from geoda.state.parameters import with_parameters
 
 Source: TypeAlias = "Result | str | os.PathLike[str] | Subject"
 FeedbackBySet = dict[str, xr.Dataset]
@@ -39,14 +40,25 @@ class Subject:
     configuration: Mapping[str, str] | None = None  # these three are a run's
     cycles: xr.Dataset | None = None
     records: Sequence[Mapping[str, Any]] | None = None
+    read_totals: Callable[[], xr.Dataset] = xr.Dataset
 
     @cached_property
     def feedback(self) -> FeedbackBySet:
         return self.read_feedback()
 
     @cached_property
+    def totals(self) -> xr.Dataset:
+        """As a result has them, and for a run on `cycle` too."""
+        return self.read_totals()
+
+    @property
+    def total_names(self) -> list[str]:
+        return [str(name) for name in self.totals["total"].values] if "total" in self.totals.dims else []
+
+    @cached_property
     def layout(self) -> Layout:
-        return describe(self.analysis)
+        updated = (name for name in self.analysis if f"{name}_increment" in self.diagnostics.variables)
+        return with_parameters(describe(self.analysis), updated)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -80,7 +92,9 @@ def open_subject(source: Source) -> Subject:
     if isinstance(source, Result):
         given = computation_of(source).provenance
         parts = source.analysis, source.diagnostics, given.settings
-        return Subject("the result", *parts, lambda: source.feedback, given.sources)
+        return Subject(
+            "the result", *parts, lambda: source.feedback, given.sources, read_totals=lambda: source.totals
+        )
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             "Expected a geoda.Result, the path of a written analysis or the folder of a run; found a "
@@ -104,20 +118,26 @@ def _written(path: Path, configuration: Mapping[str, str] | None = None) -> Subj
             "`to_netcdf`, or the folder of a run."
         )
     names = _set_names(path, str(settings["observation_sets"]), zarr)
-    files = output_paths(path, names, zarr=zarr)
+    has_totals = "totals" in settings
+    files = output_paths(path, names, zarr=zarr) + [totals_path(path, zarr=zarr)] * has_totals
 
     def beside(file: Path) -> xr.Dataset:
         if not file.exists():
             raise InputError(
-                f"{file} is missing. Give the analysis itself, and keep its diagnostics and feedback files "
-                "beside it, named as they were written."
+                f"{file} is missing. Give the analysis itself, and keep its diagnostics, feedback and "
+                "totals beside it, named as they were written."
             )
         return open_file(file)
 
     def feedback() -> FeedbackBySet:
-        return {name: beside(file).load() for name, file in zip(names, files[2:], strict=True)}
+        return {name: beside(file).load() for name, file in zip(names, files[2:], strict=False)}
 
-    return Subject(str(path), analysis, beside(files[1]), settings, feedback, files, configuration)
+    def totals() -> xr.Dataset:
+        return beside(files[-1]).load() if has_totals else xr.Dataset()
+
+    return Subject(
+        str(path), analysis, beside(files[1]), settings, feedback, files, configuration, read_totals=totals
+    )
 
 
 def _set_names(path: Path, joined: str, zarr: bool) -> list[str]:
@@ -147,13 +167,25 @@ def _run(path: Path) -> Subject:
                 return _written(file, configuration)
     run = open_run(path, smoothed=False)  # the increments are the filter's
     cycles = run[[name for name, each in run.data_vars.items() if "cycle" in each.dims]]
-    fields = run.drop_dims(["cycle", "set"], errors="ignore")
+    fields = run.drop_dims(["cycle", "set", "total"], errors="ignore")
     names = [str(name) for name in run["set"].values] if "set" in run.dims else []
 
     def feedback() -> FeedbackBySet:
         return {name: open_run(path, feedback=name) for name in names}
 
+    def totals() -> xr.Dataset:
+        own = {
+            str(name).removeprefix("total_"): each
+            for name, each in run.variables.items()
+            if "total" in each.dims
+        }
+        labels = {"units": xr.Variable("total", [""] * run.sizes.get("total", 0))}
+        labels |= {name: own.pop(name) for name in ("total", "units") if name in own}
+        return xr.Dataset(own, labels).load()
+
     records = [read_json(folder.cycle(name) / RECORD) for name in folder.committed()]
     files = [path / "run.json", path / "run.log", path / "cycles", *path.glob("*.zarr")]
     settings = recorded_settings(run.attrs)
-    return Subject(str(path), fields, fields, settings, feedback, files, configuration, cycles, records)
+    return Subject(
+        str(path), fields, fields, settings, feedback, files, configuration, cycles, records, totals
+    )

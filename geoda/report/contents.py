@@ -10,10 +10,13 @@ import xarray as xr
 
 from geoda import plots
 from geoda.diagnostics import statistics
+from geoda.diagnostics.summary import TOTALS_HEADINGS, totals_rows, with_uncertainty
 from geoda.observations.status import STATUS_NAMES, Status
+from geoda.plots.estimates import Estimates
 from geoda.plots.figures import png
 from geoda.plots.selection import Selection
 from geoda.plots.sources import Subject
+from geoda.state.parameters import is_parameter
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,6 +95,32 @@ def overview(feedback: Mapping[str, xr.Dataset]) -> Iterator[HtmlTable]:
     )
 
 
+def totals(subject: Subject) -> Iterator[HtmlTable]:
+    """The table of the totals; of a run, those of its last cycle."""
+    if subject.total_names:
+        yield HtmlTable(
+            "" if subject.cycles is None else "In the last cycle",
+            [each.capitalize() for each in TOTALS_HEADINGS],
+            totals_rows(subject.totals.isel(cycle=-1, missing_dims="ignore")),
+            2,
+            "Each with one standard deviation. The degrees of freedom for signal are the share of the prior "
+            "variance that the observations removed: near 0, the total is still the prior's.",
+        )
+
+
+def elements(subject: Subject, name: str) -> Iterator[HtmlTable]:
+    """The table of a parameter's elements. A field has none."""
+    if is_parameter(field := subject.field(name)):
+        own = Estimates.of_parameter(subject, field)
+        sides = [
+            map(with_uncertainty, own.values[f"{side}_mean"][-1], own.values[f"{side}_spread"][-1])
+            for side in ("prior", "analysis")
+        ]
+        rows = [[label or name, *cells] for label, *cells in zip(own.labels, *sides, strict=True)]
+        heading = ", ".join(field.other_dims).capitalize()
+        yield HtmlTable("At the last time" * (own.times is not None), [heading, "Prior", "Analysis"], rows)
+
+
 def breakdowns(subject: Subject, name: str) -> Iterator[HtmlTable]:
     """The fit of one set by each thing that divides it."""
     groups = {"region": "latitude"} | ({"level": "level"} if subject.observed(name)[1].vertical_kind else {})
@@ -146,6 +175,9 @@ class Picture(NamedTuple):
 
 def pictures_of_variable(subject: Subject, name: str, *, first: bool) -> Iterator[Picture]:
     """The pictures of one variable. Only the `first` shows what all variables share."""
+    if is_parameter(subject.field(name)):
+        yield _picture(plots.maps(subject, variable=name), "The parameter before and after the analysis.")
+        return
     chosen = Selection.of(subject, name, None, None)
     layered = chosen.field.vertical is not None and chosen.field.vertical.size > 1
     where = " at the level that changed most" * layered
@@ -162,6 +194,11 @@ def pictures_of_variable(subject: Subject, name: str, *, first: bool) -> Iterato
         yield _picture(plots.profiles(subject, variable=name), "Each level, over the grid's columns.")
 
 
+def picture_of_total(subject: Subject, name: str) -> Picture:
+    """One of a run's totals against time."""
+    return _picture(plots.time_series(subject, total=name), "The total in each cycle.")
+
+
 def pictures_of_set(subject: Subject, name: str) -> Iterator[Picture]:
     """The pictures of one set of observations."""
     own = subject.observed(name)[1]
@@ -170,13 +207,16 @@ def pictures_of_set(subject: Subject, name: str) -> Iterator[Picture]:
     if subject.cycles is not None:
         yield _picture(plots.time_series(subject, set=name), "The fit in each cycle.")
     for withheld in uses:
+        drawn = plots.innovations(subject, set=name, withheld=withheld)
         caption = (
-            "Withheld observations: paler on the right means that the analysis is better."
+            "Innovations and what is left of them: nearer to zero is a better fit."
+            if len(drawn.axes) == 1
+            else "Withheld observations: paler on the right means that the analysis is better."
             if withheld
             else "Innovations and what is left of them. Patches of one colour on the right were not fitted."
         )
-        yield _picture(plots.innovations(subject, set=name, withheld=withheld), caption)
-    if (status != Status.ASSIMILATED).any():
+        yield _picture(drawn, caption)
+    if (status != Status.ASSIMILATED).any() and np.isfinite(own.latitude + own.longitude).any():
         yield _picture(plots.statuses(subject, set=name), "Statuses. The model's domain is grey.")
     if uses and own.vertical is not None and len(set(own.vertical[:100_000].tolist())) > 1:
         yield _picture(plots.innovation_profiles(subject, set=name), "The fit at each height.")

@@ -19,6 +19,7 @@ from geoda.plots.figures import require_extra
 from geoda.plots.sources import Subject, open_subject
 from geoda.report import contents
 from geoda.result import Result
+from geoda.state.parameters import is_parameter
 
 MOST_VARIABLES, MOST_SETS = 4, 6  # that get pictures
 
@@ -83,6 +84,9 @@ def _rendered(subject: Subject, found: list[Finding], origin: Path | None) -> st
     sets = sorted(subject.feedback, key=lambda name: name not in flagged)
     observed = {subject.observed(name)[1].variable for name in sets}
     variables = sorted(subject.variables, key=lambda name: name not in observed)
+    parameters = [name for name in variables if is_parameter(subject.field(name))]
+    fields = [name for name in variables if name not in parameters]
+    series = subject.total_names if subject.cycles is not None else []
     environment = Environment(
         loader=PackageLoader("geoda.report", "."),
         autoescape=True,
@@ -97,8 +101,15 @@ def _rendered(subject: Subject, found: list[Finding], origin: Path | None) -> st
         findings=found,
         assimilated=_assimilated(subject),
         overview=[table for table in contents.overview(subject.feedback) if table.rows] if sets else [],
-        variables=[_of_variable(subject, name, name == variables[0]) for name in variables[:MOST_VARIABLES]],
-        other_variables=variables[MOST_VARIABLES:],
+        totals=list(contents.totals(subject)),
+        series=[
+            Section(name, "", [contents.picture_of_total(subject, name)], []) for name in series[:MOST_SETS]
+        ],
+        other_series=series[MOST_SETS:],
+        variables=[_of_variable(subject, name, name == fields[0]) for name in fields[:MOST_VARIABLES]],
+        other_variables=fields[MOST_VARIABLES:],
+        parameters=[_of_variable(subject, name, False) for name in parameters[:MOST_VARIABLES]],
+        other_parameters=parameters[MOST_VARIABLES:],
         sets=[_of_set(subject, name) for name in sets[:MOST_SETS]],
         other_sets=sets[MOST_SETS:],
         settings=list(contents.settings(subject)),
@@ -128,12 +139,18 @@ def _of_variable(subject: Subject, name: str, first: bool) -> Section:
     meaning = subject.analysis.variables[name].attrs.get("long_name")
     about = [meaning, field.units, field.horizontal.summary(), field.vertical and field.vertical.summary]
     shown = list(contents.pictures_of_variable(subject, name, first=first))
-    return Section(name, " · ".join(str(each) for each in about if each and each != "1"), shown, [])
+    return Section(
+        name,
+        " · ".join(str(each) for each in about if each and each != "1"),
+        shown,
+        list(contents.elements(subject, name)),
+    )
 
 
 def _of_set(subject: Subject, name: str) -> Section:
     own = subject.observed(name)[1]
-    about = f"{own.size:,} {'retrievals' if own.retrieval else 'observations'} of {own.variable}"
+    about = f"{own.size:,} {'retrievals' if own.retrieval else 'observations'}"
+    about += f" of {own.variable}" * (own.variable != name or name in subject.layout.fields)  # else linear
     return Section(
         name, about, list(contents.pictures_of_set(subject, name)), list(contents.breakdowns(subject, name))
     )

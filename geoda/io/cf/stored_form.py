@@ -22,6 +22,7 @@ from geoda.io.paths import unused_name
 from geoda.state.layout import describe
 
 _ORIGINAL_DIMS = "geoda_original_dimensions"
+_LABELS = "geoda_dimension_labels"
 # A dimension with one of these names promises an axis, and compliance-checker wants its coordinate variable.
 _PROMISING_NAMES = ("time", "lat", "latitude", "lon", "longitude", "height", "depth", "altitude", "pressure")
 _NAMING = ("coordinates", "cell_methods", "geoda_member_dim", "geoda_level_dim", "geoda_time")
@@ -67,9 +68,13 @@ def to_cf(dataset: xr.Dataset, *, differences: Collection[str] = (), rename: boo
     name_positions({name: variable for name, variable in variables.items() if name not in parents}, attrs)
     for name, variable in variables.items():
         repair_variable(name, variable, is_coordinate=name in coordinates, is_difference=name in differences)
+    labels = []
     for dim in map(str, dataset.dims):
         if dim in variables and originals[dim].dims == (dim,):
-            coordinates += _repair_dimension_coordinate(dim, variables)
+            coordinates += (added := _repair_dimension_coordinate(dim, variables))
+            if added and variables[dim].attrs.get("standard_name") != "realization":
+                labels.append(f"{dim}: {added[0]}")
+    attrs |= {_LABELS: " ".join(labels)} if labels else {}
     for name, variable in variables.items():
         _set_fill_value(name, variable, is_coordinate=name in coordinates)
     repair_references(variables, coordinates, attrs)
@@ -282,6 +287,22 @@ def with_original_dimensions(raw: xr.Dataset) -> xr.Dataset:
     for variable in restored.variables.values():
         variable.attrs = _reworded(variable.attrs, names)
     return restored
+
+
+def with_original_labels(state: xr.Dataset) -> xr.Dataset:
+    """Restore the labels that geoda replaced by numbers in writing this file, such as a parameter's edges.
+
+    Sensitivities and weights are matched by them.
+    """
+    if _LABELS not in state.attrs:
+        return state
+    state = state.copy()
+    for dim, label in re.findall(r"(\S+): (\S+)", str(state.attrs.pop(_LABELS))):
+        if dim in state.variables and label in state.variables and state[label].dims == (dim,):
+            own = {key: each for key, each in state[dim].attrs.items() if key.startswith("geoda_")}
+            labels = xr.Variable(dim, state[label].values, state[label].attrs | own)
+            state = state.drop_vars(label).assign_coords({dim: labels})
+    return state
 
 
 def _reworded(attrs: Attrs, names: Mapping[str, str]) -> Attrs:

@@ -15,7 +15,7 @@ from xarray.backends import NetCDF4DataStore
 
 from geoda._compat.xarray import is_in_memory, lazy_values, reader_of
 from geoda.errors import InputError, listing, note
-from geoda.io.cf.stored_form import with_original_dimensions
+from geoda.io.cf.stored_form import with_original_dimensions, with_original_labels
 from geoda.io.netcdf_files import locked_netcdf, require_known_version
 from geoda.io.paths import file_kind, reading, require_whole
 from geoda.io.states.grib import open_grib
@@ -42,7 +42,7 @@ def open_file(path: Path) -> xr.Dataset:
     raw = _raw_netcdf(path) if kind == "netcdf" else _raw_zarr(path)
     require_known_version(raw.attrs, path)
     raw = with_original_dimensions(raw)
-    return _with_direct_reads(mask_default_fill(_decoded(raw, path)), raw)
+    return with_original_labels(_with_direct_reads(mask_default_fill(_decoded(raw, path)), raw))
 
 
 def _stamp(path: Path) -> tuple[int, int]:
