@@ -16,12 +16,13 @@ import xarray as xr
 
 from geoda.errors import InputError, suggestion, warn
 from geoda.io.paths import PathLike, Paths, expand_paths, file_kind, require_whole
-from geoda.io.readers.base import PLACE_OPTIONS, Options, Reader, Source
+from geoda.io.readers.base import PERIOD_DOUBT, PLACE_OPTIONS, Options, Reader, Source
 from geoda.io.readers.fixed_position import for_reader, name_or_number, place, with_numbers
 from geoda.io.readers.registry import all_readers, plugin_readers
 from geoda.io.readers.tables.formats import FRAME_OPTIONS, frame_names, read_frame
 from geoda.observations.combine import concatenate
 from geoda.observations.metadata import IN_VALUE_UNITS, axes_attribute, labelled, set_units
+from geoda.observations.periods import with_period
 from geoda.observations.table import read_set
 from geoda.state.conventions import cf_standard_names
 from geoda.state.distances import number_and_unit
@@ -59,6 +60,9 @@ def open_observations(
     date_format: str | None = None,
     dayfirst: bool | None = None,
     timezone: str | None = None,
+    period: Sequence[str] | str | None = None,
+    statistic: str | None = None,
+    month_weights: Sequence[float] | None = None,
 ) -> xr.Dataset:
     """One observation set from a file, a glob, a DataFrame or a list. The content tells the format.
 
@@ -69,6 +73,10 @@ def open_observations(
     `withheld` names more files of the set, whose records are scored but not assimilated (`use=False`).
     `axes` is "earth" for an eastward or northward component, and "grid" for one along the model's grid.
     `molar_mass` is the gas's, in g/mol, for comparing a mole fraction with a mass fraction.
+
+    With `period=(before, after)`, such as `("0 h", "24 h")`, each value stands for `time + before` to
+    `time + after`, whatever the file says; `period="none"` makes instants. `statistic` is "mean", "sum",
+    "minimum" or "maximum". `month_weights` are twelve numbers from January on, by which the months count.
 
     The rest is for tables, where they leave it unclear. `latitude`, `longitude`, `time` (a name,
     several, or False for none) and one of `pressure`, `altitude`, `height`, `depth` and `level_index` name
@@ -100,13 +108,21 @@ def open_observations(
         for at, each in enumerate(inputs)
     ]
     parts = [_read(each, label, options) for each, label in zip(inputs, sources, strict=True)]
+    doubts = {part.encoding.pop(PERIOD_DOUBT, ""): label for part, label in zip(parts, sources, strict=True)}
+    for doubt, label in doubts.items():
+        if doubt and period is None and not (statistic and doubt.endswith("statistic=")):
+            warn(f"{label}: the values {doubt}.")
+    if period is not None or statistic is not None:  # before joining, since the files may disagree
+        for at, label in enumerate(sources):
+            with _naming(label):
+                parts[at] = with_period(parts[at], period, statistic)
     for part in parts:
         part.variables["value"].attrs.update(stated)
     for part in parts[len(offered) :]:
         part["use"] = labelled("use", np.zeros(part.sizes["obs"], dtype=bool), None)
     if isinstance(options.error, float):
         require_same_units(parts, sources)
-    dataset = concatenate(parts, sources)
+    dataset = with_period(concatenate(parts, sources), None, None, month_weights)
     if name is not None:
         dataset.attrs["name"] = name
     dataset.encoding["sources"] = [str(path) for path in files]
@@ -233,6 +249,7 @@ def _read(given: Path | pd.DataFrame, label: str, options: Options) -> xr.Datase
             dataset = reader.read(source, _applicable(options, reader.options, reader.name))
         else:
             raise InputError(_unrecognised(source))
+        doubt = dataset.encoding.get(PERIOD_DOUBT, "")
         dataset = place(dataset, options, label)
         if options.units is not None:
             _relabel(dataset, options.units, label)
@@ -248,6 +265,7 @@ def _read(given: Path | pd.DataFrame, label: str, options: Options) -> xr.Datase
                 "it has no observation errors; give error=, one standard deviation in the values' units"
             )
         read_set(dataset)
+    dataset.encoding[PERIOD_DOUBT] = doubt
     return dataset
 
 

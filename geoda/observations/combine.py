@@ -10,8 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.observations.columns import in_radians
+from geoda.observations.columns import REQUIRED, Columns, in_radians
+from geoda.observations.linear import sensitivities_of, with_sensitivities, without_sensitivities
 from geoda.observations.metadata import IN_VALUE_UNITS, TABLE_NAMES
+from geoda.observations.periods import assign_periods, read_periods, with_month_weights
 from geoda.observations.table import VERTICAL_UNITS
 from geoda.units import conversion, convertible
 
@@ -47,6 +49,8 @@ def concatenate(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> xr.Dataset
                 "sets, or give axes= if they are the same"
             )
     quantity = _stated_quantity(sets, labels)
+    sensitivities = _joined_sensitivities(sets, labels)
+    sets = _with_like_periods([without_sensitivities(part) for part in sets], labels)
     if "simulated" in sets[0].variables:
         pairs = zip(sets, labels, strict=True)
         sets = [_on_members_of(sets[0], part, f"{labels[0]} and {label}") for part, label in pairs]
@@ -58,7 +62,70 @@ def concatenate(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> xr.Dataset
     for name in _SCALARS:
         if (column := sets[0].variables.get(name)) is not None:
             coordinates[name] = xr.Variable((), column.values.flat[0], column.attrs)
-    return xr.Dataset(joined, coordinates, dict(sets[0].attrs))
+    dataset = xr.Dataset(joined, coordinates, dict(sets[0].attrs))
+    return with_sensitivities(dataset, sensitivities) if sensitivities else dataset
+
+
+def _joined_sensitivities(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> dict[str, xr.DataArray]:
+    """By state variable, in the units of the first part's values. Lazy ones stay lazy."""
+    found = [sensitivities_of(part) for part in sets]
+    for own, part, label in zip(found[1:], sets[1:], labels[1:], strict=True):
+        if own.keys() != found[0].keys():
+            raise InputError(
+                f"{labels[0]} has sensitivities to {sorted(found[0]) or 'nothing'} but {label} to "
+                f"{sorted(own) or 'nothing'}; open them as separate sets"
+            )
+        units = _units("value", part), _units("value", sets[0])
+        if own and units[0] != units[1] and not (convertible(*units) and conversion(*units) == (1.0, 0.0)):
+            raise InputError(
+                f"{labels[0]} has sensitivities in {units[1]!r} but {label} in {units[0]!r}; open them as "
+                "separate sets"
+            )
+    joined = {}
+    for name in found[0]:
+        arrays = [own[name] for own in found]
+        # Each file has the times that its own observations are sensitive to.
+        timeless = {dim for each in arrays for dim in each.dims if each[dim].dtype.kind != "M"}
+        first, *_ = arrays = list(xr.align(*arrays, join="outer", fill_value=0, exclude=timeless, copy=False))
+        for array, label in zip(arrays, labels, strict=True):
+            same_axes = {**array.sizes, "obs": 0} == {**first.sizes, "obs": 0}
+            if not (same_axes and array.coords.equals(first.coords)):
+                raise InputError(
+                    f"the sensitivities to {name!r} of {labels[0]} and {label} differ in their coordinates; "
+                    "open them as separate sets, or reindex them alike with fill_value=0"
+                )
+            if array.attrs.get("units") != first.attrs.get("units"):
+                raise InputError(
+                    f"the sensitivities to {name!r} of {labels[0]} and {label} differ in their units; open "
+                    "them as separate sets"
+                )
+        joined[name] = xr.concat(arrays, "obs", coords="minimal", compat="override", join="override")
+    return joined
+
+
+def _with_like_periods(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> Sequence[xr.Dataset]:
+    """If any part has periods, all get the same columns for them. The others' records stay instants."""
+    marked = [part for part in sets if "cell_methods" in part.variables["value"].attrs]
+    if not marked or not all({*REQUIRED} <= part.variables.keys() for part in sets):
+        return sets
+    found = [read_periods(Columns(part)) for part in sets]
+    stated = {each.statistic: label for each, label in zip(found, labels, strict=True) if each}
+    if len(stated) > 1:
+        kinds = " but ".join(f"{label} holds the {statistic}" for statistic, label in stated.items())
+        raise InputError(f"{kinds} of each period; open them as separate sets")
+    if not stated:
+        return sets
+    from_file = all(each.from_file for each in found if each)
+    weighted = any(each and each.month_weights is not None for each in found)
+    alike = []
+    for part, periods in zip(sets, found, strict=True):
+        never = np.full(part.sizes.get("obs", 1), np.datetime64("NaT", "us"))
+        start, end = (periods.start, periods.end) if periods else (never, never)
+        part = assign_periods(part, start, end, next(iter(stated)), from_file=from_file)
+        if weighted and "month_weights" not in part.variables:
+            part = with_month_weights(part, np.ones(12))
+        alike.append(part)
+    return alike
 
 
 def _kind(part: xr.Dataset) -> str:

@@ -59,7 +59,10 @@ def read_periods(table: Columns) -> Periods | None:
         return None
     weights = table.profiles("month_weights") if "month_weights" in columns else None
     if weights is not None and not (
-        weights.shape[1] == 12 and (weights >= 0).all() and weights.any(axis=1).all()
+        weights.shape[1] == 12
+        and (weights >= 0).all()
+        and np.isfinite(weights).all()
+        and weights.any(axis=1).all()
     ):
         table.fail("month_weights must be twelve numbers from January on, none negative and not all zero")
     from_file = "period_start" in columns and columns["period_start"].attrs.get("comment") == _FROM_FILE
@@ -77,7 +80,11 @@ def with_period(
     if period is None and statistic is None and month_weights is None:
         return observations
     if isinstance(period, str) and period.lower() == "none":
-        return _without_periods(observations)
+        if statistic is not None:
+            raise InputError("period='none' makes instants, which have no statistic=. Leave out one of them.")
+        bare = observations.drop_vars(["period_start", "period_end", "month_weights"], errors="ignore").copy()
+        bare.variables["value"].attrs.pop("cell_methods", None)
+        return bare
     table = Columns(observations)
     earlier = read_periods(table)
     if period is not None:
@@ -96,26 +103,30 @@ def with_period(
     else:
         start, end = earlier.start, earlier.end
     statistic = statistic or (earlier.statistic if earlier else "mean")
-    if statistic not in STATISTICS:
+    if not isinstance(statistic, str) or statistic not in STATISTICS:
         raise InputError(
             f"statistic= must be one of {', '.join(map(repr, STATISTICS))}; found {statistic!r}."
         )
-    observations = assign_periods(_without_periods(observations), start, end, statistic, from_file=False)
+    observations = assign_periods(observations, start, end, statistic, from_file=False)
     if month_weights is not None:
-        weights = np.asarray(month_weights)
-        if weights.dtype.kind not in "fiub" or weights.shape not in ((12,), (table.size, 12)):
-            raise InputError(
-                "month_weights= takes twelve numbers from January on, or twelve for each observation; "
-                f"found the shape {weights.shape}."
-            )
-        attrs = {"long_name": "weight of each calendar month within the period", "units": "1"}
-        observations["month_weights"] = (
-            ("obs", "calendar_month"),
-            np.broadcast_to(weights, (table.size, 12)) * 1.0,
-            attrs,
-        )
+        observations = with_month_weights(observations, month_weights)
     read_periods(Columns(observations))
     return observations
+
+
+def with_month_weights(observations: xr.Dataset, given: Any) -> xr.Dataset:
+    """The set with the column `month_weights`."""
+    shape, expected = (observations.sizes.get("obs", 1), 12), "twelve numbers from January on"
+    try:
+        weights = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"month_weights= takes {expected}; found {given!r:.60}.") from None
+    if weights.shape not in ((12,), shape):
+        raise InputError(
+            f"month_weights= takes {expected}, or twelve for each observation; found the shape {weights.shape}."
+        )
+    attrs = {"long_name": "weight of each calendar month within the period", "units": "1"}
+    return observations.assign(month_weights=(("obs", "calendar_month"), np.full(shape, weights), attrs))
 
 
 def assign_periods(
@@ -131,12 +142,6 @@ def assign_periods(
     value = observations.variables["value"].copy(deep=False)
     value.attrs["cell_methods"] = f"time: {statistic}"
     return observations.assign({"value": value, **ends})
-
-
-def _without_periods(observations: xr.Dataset) -> xr.Dataset:
-    bare = observations.drop_vars(["period_start", "period_end"], errors="ignore").copy()
-    bare.variables["value"].attrs.pop("cell_methods", None)
-    return bare
 
 
 def _two_offsets(period: Any) -> list[np.timedelta64]:

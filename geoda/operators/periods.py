@@ -12,9 +12,12 @@ import numpy as np
 from geoda import directions
 from geoda.errors import InputError, warn
 from geoda.observations.table import ObservationSet
-from geoda.state.intervals import Timeline, TimeStencil, runs, timeline_of
+from geoda.state.intervals import Timeline, TimeStencil, runs, stated_statistic, timeline_of
 from geoda.state.layout import Layout
 from geoda.state.model import Field
+
+_EXTREMES = ("minimum", "maximum")
+_HOUR, _NEARLY_A_DAY = np.timedelta64(1, "h"), 23 * 3600
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Reduction(NamedTuple):
     def of_values(self, values: np.ndarray) -> np.ndarray:
         """(observation, member) from (instant, member)."""
         values = values[self.order]
-        if self.statistic in ("minimum", "maximum"):
+        if self.statistic in _EXTREMES:
             return np.asarray(
                 getattr(np, self.statistic).reduceat(values * self.weight[:, None], self.starts)
             )
@@ -78,7 +81,7 @@ def _seconds(observations: ObservationSet, field: Field) -> np.ndarray:
 
 def holds_sums(field: Field, layout: Layout) -> bool:
     """Whether each of the field's values is an amount that gathered over a known interval."""
-    is_stated = "sum" in layout.catalogue.text(field.name, "cell_methods")
+    is_stated = stated_statistic(field, layout) == "sum"
     return bool(field.time and is_stated and timeline_of(field, layout).statistic == "sum")
 
 
@@ -100,6 +103,8 @@ def instants_of(
         found = Instants(np.arange(size), seconds, np.ones(size), statistic, np.ones(size, bool))
     else:
         found = _over_periods(observations, field, timeline)
+        if axis and axis.size > 1 and (doubt := _doubt(observations, field, layout, timeline, found)):
+            warn(f"The observations {observations.name!r} are each a {statistic} over a period, but {doubt}.")
     weight = found.weight
     if as_rate and timeline and timeline.statistic == "sum":
         weight = weight / timeline.length_at(found.seconds)
@@ -107,6 +112,48 @@ def instants_of(
         owner, _, _, share, duration = _pieces(observations)
         weight = weight * np.bincount(owner, share * duration, size)[found.observation]
     return replace(found, weight=weight)
+
+
+def _doubt(
+    observations: ObservationSet, field: Field, layout: Layout, timeline: Timeline, found: Instants
+) -> str | None:
+    """Why a field of several times may not give what was observed."""
+    periods, name, own = observations.periods, repr(field.name), timeline.statistic
+    assert periods is not None
+    lengths = ((periods.end - periods.start) / np.timedelta64(1, "s"))[found.covered]
+    if periods.from_file and observations.size and not found.covered.any():
+        return (
+            f"the times of {name} span none of those. Give a state that does, or open them with "
+            "period='none' to take them for instants"
+        )
+    if not (lengths := lengths[lengths > 0]).size:
+        return None
+    step = np.median(timeline.end - timeline.start if own else np.diff(timeline.stamps))
+    if own is None:
+        # Daily and monthly output seldom holds instants, unless it says so.
+        said = [layout.catalogue.text(field.name, key) for key in ("cell_methods", "GRIB_stepType")]
+        if "time: point" in said[0] or said[1] == "instant":
+            return None
+        is_coarse = min(step, lengths.min()) > _NEARLY_A_DAY and lengths.min() < 1.2 * step
+        return (
+            f"{name} has only about one time in each, and is interpolated between instants. If its values "
+            "stand for intervals, give its time CF bounds and the variable cell_methods; if they are those "
+            "of the same periods, open the observations with period='none'"
+            if is_coarse
+            else None
+        )
+    if own in _EXTREMES and periods.statistic == own:
+        spanned = np.bincount(found.observation, timeline.length_at(found.seconds), observations.size)
+        beyond = found.covered & (spanned > 1.01 * ((periods.end - periods.start) / np.timedelta64(1, "s")))
+        return (
+            f"the intervals of {name} reach beyond {beyond.sum():,} of those, so its {own} may have come "
+            "outside them. Give periods that start and end with its intervals"
+            if beyond.any()
+            else None
+        )
+    if periods.statistic in _EXTREMES and (own in _EXTREMES or step > lengths.min() / 4):
+        return f"{name} holds the {own} of each {step / 3600:g} h, which does not tell that. Observe another variable"
+    return None
 
 
 def _pieces(observations: ObservationSet) -> tuple[np.ndarray, ...]:
@@ -142,9 +189,11 @@ def _over_periods(observations: ObservationSet, field: Field, timeline: Timeline
     weight = share[steps.period] * np.where(is_instant, 1.0, steps.duration)
     with np.errstate(invalid="ignore"):
         weight = weight / np.bincount(observation, weight, size)[observation]
-    if periods.statistic in ("minimum", "maximum"):
-        weight = np.ones_like(weight)
-    if axis.size > 1 or covered.all():
+    if periods.statistic in _EXTREMES:
+        weight = np.where(share[steps.period] > 0, 1.0, np.nan)
+    if periods.statistic == "sum":
+        covered &= ~np.isnat(periods.start)  # An amount without its period could be any.
+    if axis.size > 1 or covered.all() or (timeline.statistic and covered.any()):
         return Instants(observation, steps.seconds, weight, periods.statistic, covered)
 
     lack = f"{field.name!r} has one time, which does not span the periods of the set {observations.name!r}"
@@ -154,10 +203,11 @@ def _over_periods(observations: ObservationSet, field: Field, timeline: Timeline
                 f"{lack}. Give a state that does, or open them with period='none' to take them for instants."
             )
         return Instants(observation, steps.seconds, weight, periods.statistic, covered)
-    warn(
-        f"{lack}, each a {periods.statistic} over time. They are compared as they are. Give a state that "
-        "spans them, or open them with period='none' to confirm that."
-    )
+    if periods.statistic != "mean" or (periods.end - periods.start > _HOUR).any():
+        warn(
+            f"{lack}, each a {periods.statistic} over time. They meet that one time all the same. Give a "
+            "state that spans them, or open them with period='none' to take them for instants."
+        )
     return Instants(
         np.arange(size), np.full(size, np.nan), np.ones(size), periods.statistic, np.ones(size, bool)
     )

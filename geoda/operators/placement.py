@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError
+from geoda.errors import InputError, warn
 from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
 from geoda.operators.base import Combination, Quantity, Records, Setup, values_of
@@ -44,10 +44,22 @@ class PlacedSet:
     at_instants: "PlacedSet | None" = None  # the same with a row for each of those, which is what is sampled
 
 
+class _UnknownIntervalsError(InputError):
+    """Observed sums meet amounts that gathered over times which the state does not tell."""
+
+
 def place(observations: ObservationSet, state: xr.Dataset, layout: Layout, functions: Functions) -> PlacedSet:
     """Choose a set's operator, and find its stencils. This reads coordinates only."""
     is_computed = observations.variable in functions or "simulated" in observations.dataset.variables
-    placed, as_rate = _placed_for_periods(observations, state, layout, functions, is_computed=is_computed)
+    try:
+        placed, as_rate = _placed_for_periods(observations, state, layout, functions, is_computed=is_computed)
+    except _UnknownIntervalsError as fault:
+        if not (observations.periods and observations.periods.from_file):
+            raise InputError(str(fault)) from None
+        warn(
+            f"{fault} Until then each is compared with the state at its time, as period='none' would confirm."
+        )
+        return place(replace(observations, periods=None), state, layout, functions)
     turn = computed_turn(observations) if is_computed else observed_turn(observations, placed.field)
     placed = replace(placed, turn=turn)
     if "simulated" in observations.dataset.variables:
@@ -88,7 +100,7 @@ def _by_sums(placed: PlacedSet, layout: Layout) -> bool:
     field = placed.field
     if holds_sums(field, layout) or field.time is None or field.time.size == 1:
         return holds_sums(field, layout)
-    raise InputError(
+    raise _UnknownIntervalsError(
         f"The observations {placed.observations.name!r} are sums over a period, but {field.name!r} is no "
         "rate, and the state does not say over which intervals it gathered. Give its time CF bounds and "
         "the variable cell_methods='time: sum', or convert it to a rate."

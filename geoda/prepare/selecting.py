@@ -28,7 +28,8 @@ def drop_duplicates(observations: xr.Dataset) -> xr.Dataset:
     """Keep one of the records that share place, time, level and value: that with the smallest error.
 
     Places are compared to 0.0001 degrees, and other numbers in single precision. Retrievals must also share
-    their kernel, and records with `simulated` that. Withheld records are compared only with each other.
+    their kernel, and others any period, sensitivities or `simulated`. Withheld records are compared only
+    with each other.
     """
     records = WorkingSet(observations)
     present = records.dataset.variables
@@ -40,9 +41,14 @@ def drop_duplicates(observations: xr.Dataset) -> xr.Dataset:
     ]
     with np.errstate(over="ignore"):
         content = fingerprints(*(each.astype(np.float32) for each in numbers))
-    group = group_numbers(records.places, records.instants, records.set.use, content)
+    group = group_numbers(records.places, records.instants, records.set.use, content, records.periods)
 
     repeated = records.usable & (np.bincount(group, records.usable)[group] > 1)
+    if records.sensitivities and repeated.any():
+        rows, content = np.flatnonzero(repeated), np.zeros(records.size, np.uint64)
+        operators = (present[name][rows].values for name in records.sensitivities)
+        content[rows] = fingerprints(records.set.offset[rows], *operators)
+        group = group_numbers(group, content)
     rows = records.best_first(repeated)
     keep = ~repeated
     keep[rows[np.unique(group[rows], return_index=True)[1]]] = True

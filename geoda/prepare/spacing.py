@@ -126,7 +126,10 @@ def cell_keys(
             if spacing.microseconds is None:
                 keys.insert(0, np.searchsorted((seconds[1:] + seconds[:-1]) / 2, when))
     if not timed:
-        spacing.warn_of_long_spans(records, np.flatnonzero(placed))
+        periods = records.set.periods  # which are kept apart
+        spacing.warn_of_long_spans(
+            records, np.flatnonzero(placed & np.isnat(periods.start) if periods else placed)
+        )
         if records.set.time is not None:
             keys.append(np.isnat(records.set.time))
     if spacing.vertical is not None:

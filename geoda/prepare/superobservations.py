@@ -43,6 +43,7 @@ def superobserve(
     The cells are `spacing` wide, such as "100 km", or are those of the state `grid`, and its times.
     `time`, `vertical` and `by` divide them further, as in `thin`. `correlation` is that between the errors
     of any two members: 0 gives sqrt(sum error²) / n, and 1 the mean error. `observation_count` holds n.
+    Only records of the same period are averaged, and a linear set's sensitivities are averaged too.
     Bad and withheld records, and those outside the grid, follow the superobservations unchanged.
     """
     if (spacing is None) == (grid is None):
@@ -66,7 +67,7 @@ def superobserved(
     keys, placed = cell_keys(records, spacing, grid)
     layers = Layers(records) if records.set.retrieval is not None and placed.any() else None
     rows = records.best_first(placed)
-    keys += _layer_keys(records, layers, rows)
+    keys += [*_layer_keys(records, layers, rows), records.periods]
     groups = Groups(rows, group_numbers(*(key[rows] for key in keys)))
 
     if COUNT not in records.dataset.variables:
@@ -127,6 +128,8 @@ def _merged(
             values = records.columns.numbers(name)
         if name in means:
             mean = means[name]
+        elif name in records.sensitivities:  # H is linear, so the mean of these gives the mean of the values.
+            mean = groups.mean(values[rows].astype(np.float64))
         elif values.dtype.kind == "f" and (full := _turn_of(name, column, records)):
             mean = groups.mean_direction(values[rows], full, (values[rows] < 0).any())
         elif values.dtype.kind == "f" and is_categorical(column.attrs):

@@ -15,6 +15,7 @@ from geoda.directions import nearest
 from geoda.errors import listing, suggestion
 from geoda.kernels.sphere import wrap_longitude
 from geoda.observations.columns import Columns, converted
+from geoda.observations.linear import without_sensitivities
 from geoda.observations.metadata import labelled
 from geoda.observations.table import read_set
 from geoda.observations.times import as_keys
@@ -32,7 +33,13 @@ class WorkingSet:
     """A checked set that a step works on. `dataset` is a shallow copy, in which it may replace columns."""
 
     def __init__(self, observations: xr.Dataset) -> None:
-        dataset = Columns(observations).dataset.compute()
+        dataset = Columns(observations).dataset
+        # Sensitivities may be far larger than memory, and choosing among records does not need them.
+        small = without_sensitivities(dataset)
+        self.sensitivities = sorted(map(str, dataset.data_vars.keys() - small.data_vars.keys()))
+        dataset = dataset.copy()
+        for name in small.variables:
+            dataset.variables[name].load()
         if len(dataset.xindexes.get_all_coords("obs") if "obs" in dataset.xindexes else ()) > 1:
             dataset = dataset.reset_index("obs")  # left by `stack`, and NetCDF cannot hold it
         if "obs" not in dataset["value"].dims:
@@ -84,6 +91,14 @@ class WorkingSet:
         return np.zeros(self.size, np.int64) if self.set.time is None else self.set.time.view(np.int64)
 
     @cached_property
+    def periods(self) -> np.ndarray:
+        """Equal for records that stand for the same period with the same weights, and for all instants."""
+        if (periods := self.set.periods) is None:
+            return np.zeros(self.size, np.int64)
+        weights = [] if periods.month_weights is None else [fingerprints(periods.month_weights)]
+        return group_numbers(periods.start.view(np.int64), periods.end.view(np.int64), *weights)
+
+    @cached_property
     def soundings(self) -> np.ndarray:
         """Equal for the levels of one profile retrieval. Any other record is alone."""
         if not self.has_soundings:
@@ -110,6 +125,7 @@ class WorkingSet:
         """
         rows = np.flatnonzero(chosen)
         columns = sorted(self.columns.columns.items(), key=lambda item: str(item[0]))
+        columns = [(name, column) for name, column in columns if name not in self.sensitivities]
         content = fingerprints(*(column.values for _, column in columns if "obs" in column.dims))[rows]
         error, where = (
             self.set.error[rows],

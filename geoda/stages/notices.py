@@ -212,7 +212,8 @@ def _explained(name: str, counts: np.ndarray) -> str:
 
 def _far_in_time(placed: PlacedSet, candidates: np.ndarray) -> Iterator[str]:
     axis, times = placed.field.time, placed.observations.time
-    if axis is None or axis.size > 1 or times is None or placed.observations.periods:
+    periods = placed.observations.periods
+    if axis is None or axis.size > 1 or times is None or (periods and not periods.from_file):
         return
     try:
         apart = np.abs(axis.place(times[candidates]) - axis.seconds()[0])

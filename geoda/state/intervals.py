@@ -6,6 +6,7 @@ A state of instants is linear between them. A state of means, sums or extremes i
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from geoda.state.times import DateAxis
 STATISTICS = ("mean", "sum", "minimum", "maximum")
 # Times that went through float days or hours are this far from the round time that was meant.
 SAME_TIME_SECONDS = 1e-3
+# The coordinate that gives, in hours, how long before its time each value of a GRIB variable began.
+STEP_RANGE = "{}_step_range"
+GRIB_STATISTICS = {"avg": "mean", "accum": "sum", "min": "minimum", "max": "maximum"}
 _UNCOVERED = 1e-3  # The share of a period that may be missing, as where days end at 23:59:59.
 _CELL_METHOD = re.compile(r"((?:\w+: *)+)(\w+)( +(?:within|over) +(?:years|days))?")
 
@@ -139,7 +143,7 @@ def timeline_of(field: Field, layout: Layout) -> Timeline:
     stamps = field.time.seconds()
     order = np.argsort(stamps).astype(np.int32)
     stamps = stamps[order]
-    if (found := _stated_intervals(field, layout)) is None:
+    if (found := stated_intervals(field, layout)) is None:
         return Timeline(order, stamps, stamps, stamps)
     statistic, (start, end) = found[0], np.sort(found[1][order], axis=1).T
     accumulated = np.append(False, (start[1:] == start[:-1]) & (statistic == "sum"))
@@ -158,7 +162,14 @@ def timeline_of(field: Field, layout: Layout) -> Timeline:
     return Timeline(order, stamps, start, end, statistic, accumulated if accumulated.any() else None)
 
 
-def _stated_intervals(field: Field, layout: Layout) -> tuple[str, np.ndarray] | None:
+def stated_statistic(field: Field, layout: Layout) -> str | None:
+    """What the field's attributes say that its values are over time, whether or not they give intervals."""
+    axis, text = field.time, partial(layout.catalogue.text, field.name)
+    names = ("time", "t", axis.dim, axis.name) if isinstance(axis, DateAxis) else ("time", "t")
+    return statistic_in(text("cell_methods"), names) or GRIB_STATISTICS.get(text("GRIB_stepType"))
+
+
+def stated_intervals(field: Field, layout: Layout) -> tuple[str, np.ndarray] | None:
     """The statistic, and the ends (time, 2) of its intervals in stored order."""
     catalogue, axis = layout.catalogue, field.time
     assert isinstance(axis, DateAxis)
@@ -167,7 +178,11 @@ def _stated_intervals(field: Field, layout: Layout) -> tuple[str, np.ndarray] | 
         ordered = np.sort(stamps)
         ends = np.append(ordered[1:], _next_stamp(axis, ordered))
         return "mean", np.column_stack([stamps, ends[np.searchsorted(ordered, stamps)]])
-    statistic = statistic_in(catalogue.text(field.name, "cell_methods"), ("time", "t", axis.dim, axis.name))
+    statistic = stated_statistic(field, layout)
+    if statistic and (ranges := catalogue.variables.get(STEP_RANGE.format(field.name))) is not None:
+        hours = ranges.isel({dim: 0 for dim in ranges.dims if dim != axis.dim}).values
+        if np.isfinite(hours).all():
+            return statistic, np.column_stack([axis.seconds() - 3600 * hours, axis.seconds()])
     try:
         return (statistic, bounds) if statistic and (bounds := axis.bounds()) is not None else None
     except InputError as fault:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.io.netcdf_files import locked_netcdf
 from geoda.io.paths import FileKind
+from geoda.observations.periods import assign_periods
 from geoda.observations.table import VERTICAL_UNITS
 
 
@@ -61,6 +62,28 @@ class Options:
 Arrays = dict[str, np.ndarray]  # the columns of a set in the making, by name
 PLACE_OPTIONS = ("latitude", "longitude", *VERTICAL_UNITS)
 COMMON_OPTIONS = frozenset({"variable", "value", "units", "error"})
+
+
+PERIOD_DOUBT = "period_doubt"  # in the encoding of a reader's set
+
+
+class FilePeriods(NamedTuple):
+    """The periods that a file's records stand for. One that does not end after it starts is an instant."""
+
+    start: np.ndarray
+    end: np.ndarray
+    statistic: str
+    doubt: str = ""
+    """What had to be assumed, following "the values". It is a warning unless the caller's keywords settle it."""
+
+    def given_to(self, dataset: xr.Dataset) -> xr.Dataset:
+        """The set with these periods."""
+        if (lasts := self.end > self.start).any():
+            start, end = (np.where(lasts, each, np.datetime64("NaT")) for each in (self.start, self.end))
+            dataset = assign_periods(dataset, start, end, self.statistic)
+        if self.doubt:
+            dataset.encoding[PERIOD_DOUBT] = self.doubt
+        return dataset
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import xarray as xr
 from geoda._compat.xarray import lazy_values
 from geoda.errors import InputError, note
 from geoda.io.paths import unused_name
+from geoda.state.intervals import GRIB_STATISTICS, STEP_RANGE
 
 _SCAN_KEYS = ("scanningMode", "Ni", "Nj", "projString")
 # The bits of the scanning mode (GRIB2 flag table 3.4).
@@ -48,10 +49,53 @@ def open_grib(path: Path) -> xr.Dataset:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", FutureWarning)
                     parts = cfgrib.open_datasets(location, backend_kwargs=keywords, **options)
+        kinds = {each.attrs.get("GRIB_stepType") for part in parts for each in part.data_vars.values()}
+        ranges = {} if kinds.isdisjoint(GRIB_STATISTICS) else _step_ranges(path)
     except (EOFError, KeyError, ValueError, eccodes.CodesInternalError) as error:
         raise InputError(f"Cannot open {path} as GRIB ({error}). It may be truncated or damaged.") from error
     state = _united([_without_nominal_level(_in_rows(part)) for part in parts])
+    state = _with_step_ranges(state, ranges)
     state.encoding = {"source": location}
+    return state
+
+
+def _step_ranges(path: Path) -> dict[tuple[int, str, int], float]:
+    """The hours that each sum, mean or extreme covers, by parameter, kind and last second of the forecast.
+
+    cfgrib keeps only the end of a range. Of two messages with the same end, it reads the first.
+    """
+    import eccodes
+
+    ranges: dict[tuple[int, str, int], float] = {}
+    with path.open("rb") as file:
+        while (message := eccodes.codes_grib_new_from_file(file, headers_only=True)) is not None:
+            try:
+                if (kind := eccodes.codes_get(message, "stepType")) in GRIB_STATISTICS:
+                    eccodes.codes_set(message, "stepUnits", "s")
+                    parameter, start, end = (
+                        eccodes.codes_get(message, key, int) for key in ("paramId", "startStep", "endStep")
+                    )
+                    ranges.setdefault((parameter, kind, end), (end - start) / 3600)
+            except eccodes.CodesInternalError:
+                continue  # a step in months, say, whose values stay instants
+            finally:
+                eccodes.codes_release(message)
+    return ranges
+
+
+def _with_step_ranges(state: xr.Dataset, ranges: dict[tuple[int, str, int], float]) -> xr.Dataset:
+    """CF's bounds would not do: the variables of one file share their times, but not their ranges."""
+    for name in map(str, list(state.data_vars)):
+        variable = state.variables[name]
+        own = variable.encoding["coordinates"].split()
+        steps = [state.variables[key] for key in own if state.variables[key].dtype.kind == "m"]
+        if steps and variable.attrs.get("GRIB_stepType") in GRIB_STATISTICS:
+            kind = variable.attrs.get("GRIB_paramId"), variable.attrs["GRIB_stepType"]
+            ends = np.round(steps[0].values / np.timedelta64(1, "s"))
+            hours = np.reshape([ranges.get((*kind, end), np.nan) for end in ends.flat], ends.shape)
+            attrs = {"long_name": f"time that each value of {name} covers", "units": "h"}
+            variable.encoding["coordinates"] += f" {STEP_RANGE.format(name)}"
+            state = state.assign_coords({STEP_RANGE.format(name): (steps[0].dims, hours, attrs)})
     return state
 
 

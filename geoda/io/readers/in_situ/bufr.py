@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError, listing, note, warn
-from geoda.io.readers.base import Arrays, Options, Reader, Source, choose_vertical, plain
+from geoda.io.readers.base import Arrays, FilePeriods, Options, Reader, Source, choose_vertical, plain
 from geoda.io.readers.faults import usual_faults, without_faults
 from geoda.io.readers.in_situ.bufr_messages import SYNONYMS, Message, height_in_name, messages
 from geoda.observations.columns import ground_metres
@@ -54,6 +54,7 @@ _COLUMN_UNITS = {
 }  # fmt: skip
 _IN_WATER = re.compile(r"oceanographicWaterTemperature|salinity|.*(Current|[dD]issolved).*")
 _OVER_A_PERIOD = re.compile(r"(?i).*(total(prec|sun)|overPeriod|maximum|minimum|evaporation)(?!.*Past).*")
+_STATISTICS = {"maximum": "maximum", "minimum": "minimum", "total": "sum", "evaporation": "sum"}
 _DEPTHS = ("depthBelowWaterSurface", "depthBelowSeaSurface", "depthBelowLandSurface", "waterPressure")
 _ALTITUDES = ("geopotentialHeight", "height", "geopotential", "flightLevel")
 _SENSOR_HEIGHTS = ("heightOfSensorAboveLocalGroundOrDeckOfMarinePlatform", "heightAboveStation")
@@ -225,19 +226,35 @@ def _whereabouts(message: Message, at: np.ndarray, name: str) -> Arrays:
         barometer = ["heightOfBarometerAboveMeanSeaLevel"] * (name == "nonCoordinatePressure")
         columns["elevation"] = ground_metres(message.of_report(at, *barometer, *_ELEVATIONS), "m")
     if name not in _QUANTITIES and _OVER_A_PERIOD.fullmatch(name):
-        columns["period"] = _period(message, at)
+        columns["period"], columns["period_lag"] = _period(message, at)
     return columns | {"station": _stations(message, at)}
 
 
-def _period(message: Message, at: np.ndarray) -> np.ndarray:
-    """The seconds over which a sum or an extreme was taken. Two periods in a row are its start and end."""
+def _period(message: Message, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The seconds over which a sum or an extreme was taken, and from their end to the report.
+
+    Two periods in a row are its start and end.
+    """
     periods = message.positions("timePeriod")
     last = message.before(at, periods)
     ends = []
     for each in (last, message.after(last - 1, periods, 0)):
         seconds = [conversion(message.units(one), "s")[0] if one >= 0 else np.nan for one in each]
         ends.append(message.numbers(each) * np.array(seconds)[:, None])
-    return np.asarray(np.abs(ends[0] - np.nan_to_num(ends[1])))
+    return np.abs(ends[0] - np.nan_to_num(ends[1])), np.nan_to_num(np.minimum(*np.abs(ends)))
+
+
+def _with_periods(dataset: xr.Dataset, name: str, lag: np.ndarray | float) -> xr.Dataset:
+    """Sums and extremes with their periods, which older elements have in their names."""
+    statistic = next((each for word, each in _STATISTICS.items() if word in name.lower()), None)
+    if hours := re.search(r"Past(\d+)Hours?$", name):
+        seconds = np.full(dataset.sizes["obs"], 3600.0 * int(hours[1]))
+    else:
+        seconds = dataset["period"].values if "period" in dataset else None
+    if statistic is None or seconds is None:
+        return dataset
+    end = dataset["time"].values - np.round(np.nan_to_num(lag)).astype("timedelta64[s]")
+    return FilePeriods(end - np.round(seconds).astype("timedelta64[s]"), end, statistic).given_to(dataset)
 
 
 def _stations(message: Message, at: np.ndarray) -> np.ndarray:
@@ -312,7 +329,7 @@ def _as_set(
     for key in ("qc", "percent_confidence", "elevation", "sensor_height", "period"):
         if key in columns and np.isnan(columns[key]).all():
             del columns[key]
-    failed, doubted = columns.pop("failed"), columns.pop("doubted")
+    failed, doubted, lag = columns.pop("failed"), columns.pop("doubted"), columns.pop("period_lag", 0.0)
     if failed.any():
         note(f"The reports' quality flags are applied, and fail {failed.sum():,} records.")
     if failed.all():
@@ -343,7 +360,7 @@ def _as_set(
         attrs["standard_name"] = "air_pressure" if is_aloft else _QUANTITIES[name][0]
     if column_units["pressure"] == "dbar":
         dataset.variables["pressure"].attrs["standard_name"] = "sea_water_pressure_due_to_sea_water"
-    return dataset
+    return _with_periods(dataset, name, lag)
 
 
 def _warn_if_unlike(columns: Arrays, name: str, source: Source) -> None:

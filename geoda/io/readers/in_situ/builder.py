@@ -6,6 +6,7 @@ The rows that cannot be used are counted by cause, for one warning about the fil
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing, note, suggestion, warn
-from geoda.io.readers.base import COMMON_OPTIONS, Options
+from geoda.io.readers.base import COMMON_OPTIONS, FilePeriods, Options
+from geoda.io.readers.dates import calendar_periods
 from geoda.io.readers.faults import missing_codes, unexplained
-from geoda.io.readers.in_situ.coordinates import dates_in, find_bearing, find_time
+from geoda.io.readers.in_situ.coordinates import dates_in, find_bearing, find_time, holds_years
 from geoda.io.readers.in_situ.quality import failures, flag_legend, flags_of, is_raised
 from geoda.io.readers.in_situ.rows import AlignedVariables, RowIndex
 from geoda.io.readers.in_situ.vertical import KINDS, Vertical
@@ -24,7 +26,8 @@ from geoda.observations.columns import ground_metres, is_placed
 from geoda.observations.metadata import TABLE_NAMES, assemble_set
 from geoda.state.conventions import LATITUDE, LONGITUDE, RADIANS, cf_standard_names
 from geoda.state.horizontal.vectors import Component
-from geoda.units import convertible, error_scale
+from geoda.state.intervals import statistic_in
+from geoda.units import conversion, convertible, error_scale
 
 PLACING_OPTIONS = COMMON_OPTIONS | {"latitude", "longitude", "time", "vertical_units", "missing", *KINDS}
 _WIND = re.compile(r"\b(eastward|northward|zonal|meridional)\b.*\bwind\b")
@@ -51,6 +54,7 @@ class SetBuilder:
         self.attrs: dict[str, dict[str, Any]] = defaultdict(dict, value=_meaning(value))
         self.good = ~np.isnan(self.columns["value"])
         self.notes = [] if self.good.any() else [f"{value.name!r} holds no values"]
+        self.periods: FilePeriods | None = None
         self._unapplied: list[tuple[FileVariable, str, np.ndarray | None]] = []
         self.fault(
             value.outside_valid_range(self.columns["value"]), f"outside the valid range of {value.name!r}"
@@ -149,8 +153,49 @@ class SetBuilder:
             self.add_time(
                 self.rows.spread(dates_in(time, self.options), time.dims, np.datetime64("NaT", "s"))
             )
+            self.periods = self._periods(time)
             used.append(time)
         return used
+
+    def _periods(self, time: FileVariable) -> FilePeriods | None:
+        """From CF's bounds and cell methods, or as ObsPack and AGAGE give the sampling time of a mean."""
+
+        def at_rows(dates: np.ndarray, dims: Sequence[str]) -> np.ndarray:
+            return self.rows.spread(dates, dims, np.datetime64("NaT", "s"))
+
+        times, others = self.columns["time"], {each.name: each for each in self.aligned.others()}
+        statistic = statistic_in(self.aligned.value.text("cell_methods"), ("time", time.name, *time.dims))
+        bounds = self.aligned.contents.find(time.text("bounds"), time) if time.text("bounds") else None
+        if statistic and bounds and bounds.shape == (*time.shape, 2):
+            inherited = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}
+            ends = np.sort(dates_in(replace(bounds, attrs=inherited | dict(bounds.attrs)), self.options))
+            return FilePeriods(at_rows(ends[..., 0], time.dims), at_rows(ends[..., 1], time.dims), statistic)
+        if holds_years(time, self.options):
+            years = calendar_periods(self.rows.numbers(time, self.missing).astype(float))
+            return FilePeriods(*years, statistic or "mean") if (years[1] > years[0]).any() else None
+        pair = [others[name] for name in ("start_time", "midpoint_time") if name in others]
+        if len(pair) == 2 and all(" since " in each.text("units") for each in pair):
+            start, middle = (at_rows(dates_in(each, self.options), each.dims) for each in pair)
+            return FilePeriods(start, middle + (middle - start), "mean")
+        length = others.get("sampling_period")
+        if length and length.is_numeric and "start of the sampling period" in time.text("comment"):
+            units = length.text("units")
+            seconds = self.rows.numbers(length) * (
+                conversion(units, "s")[0] if convertible(units, "s") else 1
+            )
+            return FilePeriods(times, times + np.round(seconds).astype("timedelta64[s]"), "mean")
+        return self.unbounded(statistic)
+
+    def unbounded(self, statistic: str | None) -> FilePeriods | None:
+        """Instants with a doubt, for a statistic over unknown periods that may be long enough to matter."""
+        times = self.columns["time"]
+        steps = np.diff(np.unique(times[~np.isnat(times)])) if statistic else ()
+        if not statistic or not len(steps) or np.min(steps) < np.timedelta64(3, "h"):
+            return None
+        doubt = (
+            f"are each a {statistic} over time, but the times have no bounds, so they are taken for instants"
+        )
+        return FilePeriods(times, times, statistic, f"{doubt}. Give period=, such as ('0 h', '24 h')")
 
     def add_position(self, latitude: np.ndarray, longitude: np.ndarray) -> None:
         """Add each row's latitude and longitude, in degrees."""
@@ -159,7 +204,7 @@ class SetBuilder:
         self.fault(~is_placed(latitude, longitude), "an impossible position")
 
     def add_time(self, times: np.ndarray) -> None:
-        """Add each row's time, given as datetime64[ns] in UTC."""
+        """Add each row's time, given as datetime64[us] in UTC."""
         offsets = self.aligned.contents.find(
             "sst_dtime"
         )  # GHRSST: seconds from the file's time to the cell's
@@ -213,7 +258,7 @@ class SetBuilder:
         dataset = assemble_set(columns, variable=self.options.variable, units=self.units, name=None)
         for name, attrs in self.attrs.items():
             dataset.variables[name].attrs.update(attrs)
-        return dataset
+        return self.periods.given_to(dataset) if self.periods else dataset
 
     def summary(self) -> list[str]:
         """The lines of `geoda inspect` on the records, their stations and their extent."""

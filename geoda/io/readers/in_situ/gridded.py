@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geoda.errors import InputError, listing
-from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.readers.base import FilePeriods, Options, Reader, Source
 from geoda.io.readers.in_situ.builder import PLACING_OPTIONS, SetBuilder, choose_value, find_error, is_error
 from geoda.io.readers.in_situ.coordinates import is_bearing
 from geoda.io.readers.in_situ.features import has_kernels
@@ -22,6 +22,7 @@ from geoda.io.states.ensembles import open_state
 from geoda.observations.times import EARLIEST, LATEST
 from geoda.state.blocks import BlockView, block_dims
 from geoda.state.conventions import LATITUDE
+from geoda.state.intervals import stated_intervals, stated_statistic
 from geoda.state.layout import Layout, describe
 from geoda.state.model import Field, Formula, VerticalKind
 
@@ -115,7 +116,7 @@ def _read(source: Source, options: Options) -> xr.Dataset:
             wet = field.wet.read(state)
             builder.good &= builder.rows.spread(wet.values > 0.5, tuple(map(str, wet.dims)))
         if field.time and options.time is not False:
-            _add_time(builder, field)
+            _add_time(builder, field, layout)
         _add_levels(builder, field, state)
         builder.add_error(find_error(builder.aligned, options))
         return builder.finish(source.path)
@@ -132,7 +133,7 @@ def _require_one_value_per_place(field: Field, contents: Contents, options: Opti
         )
 
 
-def _add_time(builder: SetBuilder, field: Field) -> None:
+def _add_time(builder: SetBuilder, field: Field, layout: Layout) -> None:
     assert field.time is not None
     try:
         seconds = field.time.seconds()
@@ -142,6 +143,16 @@ def _add_time(builder: SetBuilder, field: Field) -> None:
         raise InputError(
             f"its times cannot be used: {fault}; name another variable with time=, or give time=False"
         ) from None
+    builder.add_time(_dates_at_rows(seconds, builder, field))
+    if found := stated_intervals(field, layout):
+        start, end = (_dates_at_rows(each, builder, field) for each in np.sort(found[1]).T)
+        builder.periods = FilePeriods(start, end, found[0])
+    else:
+        builder.periods = builder.unbounded(stated_statistic(field, layout))
+
+
+def _dates_at_rows(seconds: np.ndarray, builder: SetBuilder, field: Field) -> np.ndarray:
+    assert field.time is not None
     # A model calendar counts other seconds than the real one, so each date is found by its place on the axis.
     low, high = np.full(seconds.size, EARLIEST), np.full(seconds.size, LATEST)
     while (high - low > np.timedelta64(1, "D")).any():
@@ -152,7 +163,7 @@ def _add_time(builder: SetBuilder, field: Field) -> None:
     if not ((rest >= 0) & (rest < 86400)).all():
         raise InputError(f"its times ({field.time.summary()}) are not real dates; give time=False")
     times = (low + np.round(rest * 1000).astype("timedelta64[ms]")).astype("datetime64[us]")
-    builder.add_time(builder.rows.spread(times, [field.time.dim] if field.time.dim else []))
+    return builder.rows.spread(times, [field.time.dim] if field.time.dim else [])
 
 
 def _add_levels(builder: SetBuilder, field: Field, state: xr.Dataset) -> None:

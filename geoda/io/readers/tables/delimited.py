@@ -113,6 +113,7 @@ class RawTable:
     decimal: str | None  # None if the file uses both marks, or leaves it open
     zone: str | None = None  # what the lines above the header say of the time zone
     missing: float | None = None  # and of the code for a missing number
+    preamble: str = ""  # those lines
 
     def with_column(self, name: str, cells: Any) -> "RawTable":
         """The table with a further column, of these cells or of one for all rows."""

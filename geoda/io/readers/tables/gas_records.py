@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.readers.base import FilePeriods, Options, Reader, Source
 from geoda.io.readers.numbers import distinct_cells
 from geoda.io.readers.tables.columns import TableColumns
 from geoda.io.readers.tables.delimited import RawTable, peek_text, read_table, read_text
@@ -32,10 +33,11 @@ def _gas_reader(
         return source.kind == "text" and recognises(statements(head_lines(peek_text(source.path))))
 
     def read(source: Source, options: Options) -> xr.Dataset:
-        columns, gas = open_columns(
-            read_text(source.path, options.encoding), replace(options, decimal=options.decimal or ".")
-        )
+        text = read_text(source.path, options.encoding)
+        columns, gas = open_columns(text, replace(options, decimal=options.decimal or "."))
         dataset = table_set(columns, str(source.path), flags_known=True)
+        if "time" in dataset.variables and (periods := _averaged_over(dataset, columns, text)):
+            dataset = periods.given_to(dataset)
         attributes = dataset.variables["value"].attrs
         if options.value is None:
             warn_of_other_gas(source.path, gas, options.variable)
@@ -49,6 +51,31 @@ def _gas_reader(
         return describe_columns(open_columns(read_text(source.path), Options(decimal="."))[0])
 
     return Reader(name, is_format, read, describe, TABLE_OPTIONS - {"separator"})
+
+
+def _averaged_over(dataset: xr.Dataset, columns: TableColumns, text: str) -> FilePeriods | None:
+    """ICOS stamps an hourly mean with its start, and NOAA a monthly one. ObsPack gives start and middle."""
+    time, names = dataset["time"].values, {heading.text for heading in columns.headings}
+    if statements(head_lines(text)).get("time interval", "").lower() == "hourly":
+        return FilePeriods(time, time + np.timedelta64(1, "h"), "mean")
+    if {"start_time", "midpoint_time"} <= dataset.keys():
+        start, middle = (
+            pd.to_numeric(dataset[name].values, errors="coerce") for name in ("start_time", "midpoint_time")
+        )
+        ends = (
+            np.round(each).astype("timedelta64[s]") + np.datetime64(0, "s")
+            for each in (start, 2 * middle - start)
+        )
+        return FilePeriods(next(ends), next(ends), "mean")
+    months = time.astype("datetime64[M]")
+    if (
+        "month" in names
+        and names.isdisjoint(("hour", "datetime"))
+        and (time == months)[~np.isnat(time)].all()
+    ):
+        is_monthly = np.unique(months).size > 1
+        return FilePeriods(time, months + 1, "mean") if is_monthly else None
+    return None
 
 
 def _with_units(table: RawTable, units: dict[str, str]) -> RawTable:

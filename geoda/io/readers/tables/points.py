@@ -22,8 +22,9 @@ from geoda.io.readers.tables.headings import (
     columns_named,
     words,
 )
+from geoda.io.readers.tables.periods import stated_ends, table_periods
 from geoda.io.readers.tables.positions import read_degrees
-from geoda.io.readers.tables.times import read_times, time_columns
+from geoda.io.readers.tables.times import read_calendar_periods, read_times, time_columns
 from geoda.io.readers.tables.verticals import read_vertical, usual_vertical
 from geoda.observations.columns import ground_metres
 from geoda.observations.gases import molar_mass_attribute
@@ -72,8 +73,13 @@ def table_set(columns: TableColumns, source: str, *, flags_known: bool = False) 
     vertical = None
     if (named := options.named_vertical()) and (column := columns.take(*named)) is not None:
         vertical = named[0], column
-    if times := time_columns(columns):
-        arrays["time"] = read_times(columns, times)
+    ends = stated_ends(columns)
+    unused = ends.keys() - columns.taken
+    columns.taken |= unused  # so that they are not candidates for the time or the value
+    calendar = None
+    if times := time_columns(columns) or list(ends)[:1]:
+        calendar = read_calendar_periods(columns, times)
+        arrays["time"] = read_times(columns, times) if calendar is None else calendar[0]
     value = _choose_value(columns) if value is None else value
     arrays["value"] = columns.required_numbers(value, "value")
     own_units, row_scale = _value_units(columns, value, arrays["value"])
@@ -93,13 +99,16 @@ def table_set(columns: TableColumns, source: str, *, flags_known: bool = False) 
     arrays |= flags | {"good": flags.get("good", True) & ~columns.bad & ~columns.rejected}
     if not flags_known:
         _note_unexplained_flags(columns, value)
+    columns.taken -= {at for at in unused - set(times) if columns.headings[at].text not in TABLE_NAMES}
+    columns.taken -= set(times if calendar and options.time is None else ())  # `year` stays, to select by.
     _add_other_columns(columns, arrays, units, value)
     _report_faults(columns, source)
     dataset = assemble_set(arrays, variable=options.variable, units=units, name=None)
     gas = simplified(columns.headings[value].name)
     if as_fraction(options.units or own_units or ""):
         dataset.variables["value"].attrs.update(molar_mass_attribute(gas))
-    return dataset
+    periods = table_periods(columns, value, ends, arrays, calendar)
+    return periods.given_to(dataset) if periods else dataset
 
 
 def _select_variable(columns: TableColumns) -> str | None:

@@ -69,7 +69,9 @@ def read_with_preamble(text: str, options: Options) -> RawTable:
         found += map(_LOCAL_IN_PROSE.search, above)
     zone = _zone(facts) or next((match[1].strip() for match in found if match), None)
     missing = next(filter(None, map(_MISSING.match, above)), None)
-    return replace(table, zone=zone, missing=float(missing[1]) if missing else None)
+    return replace(
+        table, zone=zone, missing=float(missing[1]) if missing else None, preamble="\n".join(above)
+    )
 
 
 def _header_and_facts(lines: list[str], options: Options) -> tuple[Header, list[tuple[Heading, str]]]:
