@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from geoda.analysis import assimilate, optimal_interpolation
     from geoda.cycling.loop.running import Run, run
     from geoda.cycling.storage.opening import open_run
+    from geoda.io.footprints import open_footprints
     from geoda.io.observations import open_observations
     from geoda.io.states.ensembles import open_ensemble
     from geoda.methods.inflation import Inflation
@@ -51,6 +52,7 @@ _HOMES = {
     "linear_observations": "observations.constructors",
     "observe": "operators.observe",
     "open_ensemble": "io.states.ensembles",
+    "open_footprints": "io.footprints",
     "open_observations": "io.observations",
     "open_run": "cycling.storage.opening",
     "optimal_interpolation": "analysis",
@@ -86,6 +88,7 @@ __all__ = [
     "models",
     "observe",
     "open_ensemble",
+    "open_footprints",
     "open_observations",
     "open_run",
     "optimal_interpolation",

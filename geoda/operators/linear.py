@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from geoda.errors import InputError, listing
+from geoda.errors import InputError, listing, warn
 from geoda.observations.linear import require_finite
 from geoda.observations.status import Status, flag
 from geoda.observations.table import ObservationSet
@@ -27,6 +27,11 @@ from geoda.units import cf_spelling, conversion, convertible
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_JOIN = (
+    "xarray's arithmetic drops labels that differ in their last digits, so give two arrays the same ones "
+    "before multiplying them, as in a.assign_coords({dim}=b.{dim})."
+)
 
 
 @dataclass(frozen=True)
@@ -177,7 +182,7 @@ def _require_units(what: str, stated: Any, observed: str | None, field: Field) -
     raise InputError(
         f"{what} must be in {observed!r} for each {field.units or '1'!r} of that variable, but its "
         f"attribute says {stated!r}. {remedy} if that is true, and in either case drop the attribute: "
-        ".drop_attrs()."
+        ".drop_attrs(). For a footprint times a flux, open_footprints(paths, flux=flux) converts them."
     )
 
 
@@ -223,6 +228,8 @@ def _indices(what: str, dim: Hashable, array: xr.DataArray, field: Field, state:
     Only a time may be lacking: -1.
     """
     size, axis = state.sizes[dim], field.time
+    if not array.sizes[dim]:
+        raise InputError(f"{what} is empty along {dim!r}. {_JOIN.format(dim=dim)}")
     if axis and dim == axis.dim and dim in array.coords and array[dim].dtype.kind in "MO":
         return nearest(axis.seconds(), axis.place(as_times(array[dim].values)), SAME_TIME_SECONDS)
     if dim not in array.coords or dim not in state.coords:
@@ -240,7 +247,16 @@ def _indices(what: str, dim: Hashable, array: xr.DataArray, field: Field, state:
             f"{wanted[0]} to {wanted[-1]} in {size} steps. Bring it to the state's grid, conserving its "
             "sum; or, if it only reaches further, select that part and add the rest to the offset."
         )
-    return np.asarray(found)
+    taken = np.zeros(size, bool)
+    taken[found] = True
+    if dim in field.horizontal.dims and len(field.horizontal.dims) > 1:
+        stretches = np.count_nonzero(taken & ~np.roll(taken, 1))
+        if stretches > 1 or (len(found) == 1 and size > 2):
+            warn(
+                f"{what} has only {len(found)} of the state's {size} values of {dim!r}, and they form no "
+                f"block. {_JOIN.format(dim=dim)} If the rest is meant to be zero, fill it with zeros."
+            )
+    return found
 
 
 def _time_weights(

@@ -443,27 +443,13 @@ def test_a_total_over_missing_values_is_nan_and_says_so(case):
     assert found.prior_mean.sel(total="wet") == pytest.approx(case.x[: CELLS - 1].mean(1).sum())
 
 
-def test_the_uk_methane_total(real_data):
-    folder = real_data / "uk_methane"
-    flux = xr.load_dataset(next(folder.glob("flux*.nc"))).flux.squeeze(drop=True)
-    country = xr.load_dataset(folder / "country_EUROPE.nc")
-    footprints = [xr.load_dataset(path).fp.rename(time="obs") for path in sorted(folder.glob("*magl*.nc"))]
-    sensitivity = 1e9 * xr.concat(footprints, "obs").assign_coords(lat=flux.lat, lon=flux.lon) * flux
-    area = 6371e3**2 * np.cos(np.radians(flux.lat)) * np.radians(0.234) * np.radians(0.352)
-    code = next(n for n, name in enumerate(country.name.values) if name.upper().startswith("UNITED KINGDOM"))
-    weights = flux * area * (country.country.values == code) * 16.04e-12 * 365 * 86400
-    value = 1.5 * sensitivity.astype(float).sum(["lat", "lon"])
-    towers = geoda.linear_observations(
-        name="towers", value=value, error=2.0, units="ppb", sensitivity={"scale": sensitivity.drop_attrs()}
-    )
-    background = xr.ones_like(flux, float).drop_attrs().assign_attrs(units="1").to_dataset(name="scale")
-    static = {"correlation": geoda.GaspariCohn(cutoff="500 km")}
-    totals = {"UK": {"scale": weights}}
-    found = geoda.optimal_interpolation(
-        background, towers, background_error=0.5, totals=totals, **static
-    ).totals
-    assert_allclose(
-        [found.prior_mean, found.analysis_mean, found.analysis_spread],
-        [[1.011], [1.603], [0.155]],
-        atol=0.002,
-    )
+def test_a_grid_that_a_join_has_thinned_does_not_pass_in_silence(case):
+    prior = state(case.x).assign_coords(lon=LON / 4 + 0.2 * (LON % 2))
+    footprints = on_grid(case.h[:, :CELLS], "obs").assign_coords(lon=prior.lon.astype("f4"))
+    flux = xr.ones_like(prior.scale[0]).drop_attrs()
+    with pytest.warns(geoda.GeodaWarning, match=r"only 5 of the state's 9 values of 'lon'.*assign_coords"):
+        geoda.observe(prior, case.towers(sensitivity={"scale": footprints * flux}))
+    with pytest.raises(geoda.InputError, match="empty along 'lon'"):
+        geoda.observe(prior, case.towers(sensitivity={"scale": footprints[..., 1::2] * flux}))
+    mended = case.towers(sensitivity={"scale": footprints.assign_coords(lon=flux.lon) * flux}, offset=0)
+    assert_allclose(geoda.observe(prior, mended), (case.h[:, :CELLS] @ case.x[:CELLS]).T)

@@ -25,6 +25,7 @@ ONLY_WHEN_NAMED = {
     "hybrid": "Choosing a hybrid by cross-validation",
     "tracer": "A reanalysis of the tracer twin",
     "windows": "A thousand offline windows",
+    "footprints": "Footprints",
     "release": "Beside the last release",
     LARGE: "Larger than memory",
 }
