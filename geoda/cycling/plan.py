@@ -1,27 +1,36 @@
 """A configuration made ready to run: its windows, its sources, and the analysis that each window gets."""
 
 import inspect
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from geoda import checks, models
-from geoda.analysis import assimilate, optimal_interpolation
-from geoda.cycling import values
+from geoda.analysis import Totals, assimilate, optimal_interpolation
+from geoda.cycling import states, totals, values
 from geoda.cycling.config import under
+from geoda.cycling.inputs import reach
 from geoda.cycling.inputs.observations import SetSource
 from geoda.cycling.inputs.priors import PriorSource
 from geoda.cycling.schema import BY_SET, Config, Prior
 from geoda.cycling.windows import Window, windows_of
 from geoda.errors import InputError, warn
 from geoda.io.paths import unused_name
+from geoda.io.totals import read_covariance, read_totals
 from geoda.methods.choice import METHODS, SINGLE_STATE, checked_method
+from geoda.methods.gains import Gains
 from geoda.methods.inflation import Inflation
+from geoda.methods.variables import updated_fields
+from geoda.observations.status import Status
+from geoda.observations.table import read_set
+from geoda.operators.functions import parameters_read
 from geoda.result import Result
 from geoda.state.layout import describe
+from geoda.state.parameters import with_parameters
 
 
 @dataclass(frozen=True)
@@ -36,11 +45,13 @@ class Plan:
     keywords: dict[str, Any]  # of the analysis; those by set may name sets that a window lacks
     inflation: Inflation
     twin: Any
+    gains: Gains = field(default_factory=Gains, compare=False)
 
     @classmethod
     def of(cls, config: Config, base: Path) -> tuple["Plan", list[Window]]:
         """The plan and its windows. `base` is the folder that paths start from."""
-        windows = windows_of(config.period) if config.period else []
+        cycled = config.model is not None or config.twin is not None
+        windows = windows_of(config.period, cycled=cycled) if config.period else []
         _require_coherent(config)
         analysis, twin, prior = config.analysis, None, config.prior
         if config.twin is not None:
@@ -50,8 +61,10 @@ class Plan:
                 twin = models.tracer_twin(start=windows[0].start, **config.twin)
             prior = prior or Prior(state=twin.prior)
         assert prior is not None
-        padded = windows_of(config.period, padded=True) if config.period else []
-        sources = [SetSource(table, base, n, twin, padded) for n, table in enumerate(config.observations, 1)]
+        padded = windows_of(config.period, padded=True, cycled=cycled) if config.period else []
+        sources = [
+            SetSource(table, base, n, twin, padded, cycled) for n, table in enumerate(config.observations, 1)
+        ]
         names, sets = [source.name for source in sources], dict[str, SetSource]()
         for name, source in zip(names, sources, strict=True):
             sets[unused_name(name, [*names, *sets]) if name in sets else name] = source
@@ -86,9 +99,20 @@ class Plan:
             sets.append(own.assign_attrs(name=name))
         return sets
 
-    def analyse(self, window: Window | None, prior: xr.Dataset, inflation: Inflation | None = None) -> Result:
-        """One window's analysis. `inflation` replaces the configuration's, as an adapted one does."""
-        sets, given = self.observations(window, prior), dict(self.keywords)
+    def analyse(
+        self,
+        window: Window | None,
+        prior: xr.Dataset,
+        sets: Sequence[xr.Dataset],
+        inflation: Inflation | None = None,
+        parameters: Collection[str] = (),
+    ) -> Result:
+        """One window's analysis of its `sets`.
+
+        `inflation` replaces the configuration's, as an adapted one does. The `parameters` are updated even
+        if no set reads them.
+        """
+        given = dict(self.keywords)
         present = [each.attrs["name"] for each in sets]
         for key in BY_SET:
             if isinstance(given.get(key), dict):
@@ -98,8 +122,14 @@ class Plan:
         if "operators" in given:
             given["operators"] = self._operators(sets)
         if window is not None:
-            given["window"] = window.start, window.end
+            given["window"] = _holding(window, sets)
         with under("analysis"):
+            if "totals" in given:
+                given["totals"] = (
+                    totals.of_window(self.totals(prior), prior, window, at_end=self.cycles)
+                    if window
+                    else read_totals(given["totals"], prior, self.base)
+                )
             if given.get("method", SINGLE_STATE) == SINGLE_STATE and describe(prior).member_dim is None:
                 return self._interpolate(window, prior, sets, given)
             if "localization" not in given:
@@ -109,13 +139,28 @@ class Plan:
             _require_keys_of(assimilate, given | ({"ensemble": True} if self.ensemble else {}), "an ensemble")
             if window is not None:
                 given["seed"] = values.seed_for(given.get("seed"), "analysis", window.number)
+            if parameters and "variables" not in given:
+                given["variables"] = _variables(prior, parameters, sets, given.get("operators", {}))
             return assimilate(prior, sets, **given, inflation=inflation or self.inflation)
+
+    def totals(self, state: xr.Dataset) -> Totals:
+        """The weights that analysis.totals gives, for one time of a state like this."""
+        given = self.keywords.get("totals")
+        return read_totals(given, states.timeless(state), self.base) if given else {}
+
+    def warn_of_uncovered(self, window: Window, sets: Sequence[xr.Dataset], result: Result) -> None:
+        """Say how to cover the periods and sensitivities that the window's states did not."""
+        lag = self.config.analysis.lag if self.cycles else None
+        for each in filter(reach.reaches_back, sets):
+            status = result.feedback[each.attrs["name"]]["status"].values
+            if (rows := np.flatnonzero(status == Status.OUTSIDE_TIMES)).size:
+                warn(reach.advice(each, rows, window, lag))
 
     def _interpolate(
         self, window: Window | None, background: xr.Dataset, sets: Sequence[xr.Dataset], given: dict[str, Any]
     ) -> Result:
         given = {key: value for key, value in given.items() if key not in ("method", "seed")}
-        if self.ensemble is None and not given.keys() & {"background_error", "correlation"}:
+        if self.ensemble is None and not given.keys() & {"background_error", "correlation", "covariance"}:
             raise InputError(
                 "The prior has no members. Give prior.files a file for each, name their dimension with "
                 "prior.member_dim, or make some with prior.perturb. To analyse the one state, set "
@@ -133,6 +178,28 @@ class Plan:
     def _operators(self, sets: Sequence[xr.Dataset]) -> dict[str, Any]:
         observed = {str(name) for each in sets for name in each["variable"].values.ravel()[:1]}
         return {name: each for name, each in self.keywords.get("operators", {}).items() if name in observed}
+
+
+def _holding(window: Window, sets: Sequence[xr.Dataset]) -> tuple[np.datetime64, np.datetime64]:
+    """The window's limits, widened for periods that belong to it but are stamped with a time outside."""
+    start, end = window.start, window.end
+    for each in (read_set(each) for each in sets if reach.reaches_back(each)):
+        if each.time is not None and (times := each.time[~np.isnat(each.time)]).size:
+            start, end = min(start, times.min() - np.timedelta64(1, "s")), max(end, times.max())
+    return start, end
+
+
+def _variables(
+    prior: xr.Dataset, parameters: Collection[str], sets: Sequence[xr.Dataset], operators: dict[str, Any]
+) -> list[str] | None:
+    """What is updated by default, and these parameters. None if they add nothing."""
+    layout = describe(prior)
+    if layout.fields.keys() >= {*parameters}:
+        return None
+    checked = [read_set(each) for each in sets]
+    read = [*(name for each in checked for name in each.sensitivities), *parameters_read(operators, checked)]
+    layout = with_parameters(layout, sorted({*parameters, *read}))
+    return [field.name for field in updated_fields(prior, layout, None)]
 
 
 def _require_keys_of(call: Any, given: dict[str, Any], prior: str) -> None:
@@ -173,6 +240,8 @@ def _keywords(config: Config, base: Path, sets: dict[str, SetSource]) -> dict[st
         )
     with under("analysis"):
         given = values.arguments(analysis, base, without=("lag", "inflation", "ensemble"))
+        if "covariance" in given:
+            given["covariance"] = read_covariance(given["covariance"], base)
         if is_own:
             given["method"] = checked_method(values.function_named(method, base))
         if positive := [name for name, each in config.parameters.items() if each.positive]:

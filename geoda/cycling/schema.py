@@ -112,7 +112,7 @@ class InflationTable(_keys_of(Inflation)):  # type: ignore[misc]
 class NoiseTable(_keys_of(perturb)):  # type: ignore[misc]
     """Random perturbations, as `prior.perturb` and `model.noise` add them."""
 
-    correlation: Taper
+    correlation: Taper | None = None
 
 
 class PeriodTable(Table):
@@ -185,6 +185,7 @@ class Analysis(_keys_of(assimilate, optimal_interpolation, optional=True)):  # t
     ensemble: Annotated[Prior, _files_or("state")] | None = None
     outlier: Annotated[float | None, _OR_NONE] = _OUTLIER
     operators: dict[str, Any] | None = None
+    totals: dict[str, dict[str, Any]] | None = None
     lag: int = Field(default=0, ge=0)
 
 

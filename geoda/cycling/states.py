@@ -14,7 +14,7 @@ from geoda.io.netcdf_files import load_netcdf, require_known_version
 from geoda.observations.times import as_times
 from geoda.state.annotations import annotate
 from geoda.state.catalogue import PREFIX
-from geoda.state.layout import describe
+from geoda.state.layout import Layout, describe
 from geoda.state.model import TimeAxis
 from geoda.state.parameters import with_parameters
 from geoda.units import convertible
@@ -25,9 +25,15 @@ TIME_ATTRIBUTES = {"standard_name": "time", "axis": "T"}
 _VERSION = "geoda_format_version"
 
 
+def layout_of(state: xr.Dataset) -> Layout:
+    """Its layout. In a state of parameters alone, those stand for the fields."""
+    layout = describe(state)
+    return layout if layout.fields else with_parameters(layout, state.data_vars)
+
+
 def time_axis(state: xr.Dataset) -> TimeAxis | None:
     """The longest time axis among the state's fields, or None if none has one."""
-    axes = [field.time for field in describe(state).fields.values() if field.time]
+    axes = [field.time for field in layout_of(state).fields.values() if field.time]
     return max(axes, key=lambda axis: (axis.size, axis.dim is not None), default=None)
 
 
@@ -44,7 +50,7 @@ def other_date(state: xr.Dataset, expected: np.datetime64, step: np.timedelta64)
 
 def timeless(state: xr.Dataset, index: int = 0) -> xr.Dataset:
     """The state at one of its times, without anything that says when."""
-    layout = describe(state)
+    layout = layout_of(state)
     if layout.member_dim == TIME or _tells_time(state.variables.get(layout.member_dim or "")):
         dim = str(layout.member_dim)  # a record that serves as an ensemble
         state = annotate(

@@ -30,13 +30,19 @@ _FINEST = (("ST", "s"), ("MR", "m"), ("HIp", "h"))
 class Window:
     """One cycle's stretch of time, which takes the observations with start < time <= end.
 
-    `time` is that of its analysis: the end, or the middle of a centred window.
+    `time` is that of its analysis: the end, or the middle of a centred window or of one in lone years.
     """
 
     number: int  # from 1
     start: np.datetime64
     end: np.datetime64
     time: np.datetime64
+    calendar: bool = False  # whether it is of whole months or years
+
+    @property
+    def stamp(self) -> np.datetime64:
+        """The date of a state that stands for all of it. That of months or years lies in their middle."""
+        return _middle(self.start, self.end) if self.calendar else self.time
 
     @property
     def name(self) -> str:
@@ -50,6 +56,10 @@ class Window:
 
     def __str__(self) -> str:
         return f"cycle {self.number} ({iso(self.time)})"
+
+
+def _middle(start: np.datetime64, end: np.datetime64) -> np.datetime64:
+    return start + (end - start) // 2
 
 
 def _formatted(time: np.datetime64, spec: str) -> str:
@@ -81,9 +91,11 @@ def months_in(window: Any) -> int:
     return int(found[1]) * (12 if found[2] == "year" else 1) if found else 0
 
 
-def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
+def windows_of(period: PeriodTable, *, padded: bool = False, cycled: bool = False) -> list[Window]:
     """The period's windows in order; if `padded`, with one more before it and one after it."""
     start, end = (_date(f"period.{key}", getattr(period, key)) for key in ("start", "end"))
+    if _is_year(period.end):
+        end = shifted(end, np.timedelta64(12, "M"))
     if (months := months_in(period.window)) and not period.centred:
         offset = np.timedelta64(months, "M")
         edges = [start]
@@ -113,12 +125,21 @@ def windows_of(period: PeriodTable, *, padded: bool = False) -> list[Window]:
         return [
             Window(n, time - length // 2, time + length // 2, time) for n, time in enumerate(edges, first)
         ]
-    return [Window(n, start, end, end) for n, (start, end) in enumerate(pairwise(edges), first)]
+    in_middle = months and _is_year(period.start) and not cycled
+    return [
+        Window(n, start, end, _middle(start, end) if in_middle else end, months > 0)
+        for n, (start, end) in enumerate(pairwise(edges), first)
+    ]
+
+
+def _is_year(given: Any) -> bool:
+    """A number is a lone year, and a period that ends with one includes it."""
+    return isinstance(given, int | np.integer) and not isinstance(given, bool | np.timedelta64)
 
 
 def _date(key: str, given: Any) -> np.datetime64:
     try:
-        if not np.isnat(date := instant(given)):
+        if not np.isnat(date := instant(str(given) if _is_year(given) and given < 10000 else given)):
             return date
     except (TypeError, ValueError, OverflowError):
         pass

@@ -38,8 +38,18 @@ class _Timeline(NamedTuple):
     def within(self, window: Window) -> xr.Dataset:
         if self.times is None:
             return self.table.assign(time=labelled("time", np.full(len(self.order), window.time), None))
+        return self.table.isel(obs=self._rows(window))
+
+    def _rows(self, window: Window) -> np.ndarray:
+        assert self.times is not None
         first, last = np.searchsorted(self.times, [window.start, window.end], side="right")
-        return self.table.isel(obs=np.sort(self.order[first:last]))
+        return np.sort(self.order[first:last])
+
+    def network(self, window: Window) -> bytes:
+        """Equal for windows with the same places, errors and flags, in any order."""
+        rows = self._rows(window)
+        columns = [self.table.variables.get(name) for name in ("latitude", "longitude", "error", "good", "use")]
+        return b"".join(np.sort(each.values[rows]).tobytes() for each in columns if each is not None and each.ndim)
 
 
 class _File(NamedTuple):
@@ -109,6 +119,13 @@ class SetSource:
         """Whether any file to be assimilated is named after this window."""
         return any(wanted and not file.withheld for file, wanted in self._files(window).items())
 
+    def is_steady(self, window: Window) -> bool:
+        """Whether this window, which has been read, is known to have the network of the two before it."""
+        if self.is_dated or not self._read or any(each.times is None for each in self._read.values()):
+            return False
+        three = self.windows[window.number - 2 : window.number + 1]
+        return all(len({each.network(one) for one in three}) == 1 for each in self._read.values())
+
     def of_window(self, window: Window | None) -> xr.Dataset | None:
         """Its observations in the window, in the order of the files. None if it has no file there."""
         table = self.table
@@ -126,14 +143,19 @@ class SetSource:
             if made is None:
                 return None
             own = self._timeline(made, untimed=True).within(window)
-            lost = own.sizes.get("obs", 1) < made.sizes.get("obs", 1)
-            if lost and (time := read_set(made).time) is not None:
-                if ((window.start <= time) & (time <= window.end)).all() and read_set(made).periods:
-                    warn(
-                        f"The function for {self.name!r} gave periods that belong to another window, and "
-                        f"are not used in this one. Let it select them by their {'end' if self.cycled else 'middle'}."
-                    )
+            if own.sizes.get("obs", 1) < made.sizes.get("obs", 1):
+                self._warn_of_lost_periods(made, window)
             return own
+
+    def _warn_of_lost_periods(self, made: xr.Dataset, window: Window) -> None:
+        """A function that selects periods by their stamps gives some to a window that does not take them."""
+        checked = read_set(made)
+        time = checked.time
+        if checked.periods and time is not None and ((window.start <= time) & (time <= window.end)).all():
+            warn(
+                f"The function for {self.name!r} gave periods that belong to another window, and are not "
+                f"used in this one. Let it select them by their {'end' if self.cycled else 'middle'}."
+            )
 
     def _from_files(self, window: Window | None) -> xr.Dataset | None:
         files = self._files(window)

@@ -23,14 +23,16 @@ from geoda.cycling.config import under
 from geoda.cycling.schema import Prior
 from geoda.cycling.states import TIME
 from geoda.cycling.windows import Window, has_dates, has_year, instants, iso, located
+from geoda.engine.tiles import fits_one_tile
 from geoda.errors import InputError, MissingFileError, warn
 from geoda.io.paths import expand_paths
 from geoda.io.staging import source_files
 from geoda.io.states.ensembles import open_state
-from geoda.observations.times import as_times
+from geoda.observations.times import as_times, shifted
 from geoda.state.annotations import annotate, as_dataset
 from geoda.state.layout import describe
 from geoda.state.model import TimeAxis
+from geoda.state.parameters import with_parameters
 from geoda.state.times import DateAxis
 
 _DAY_SECONDS = 86400
@@ -131,6 +133,9 @@ class PriorSource:
         """
         if window is None:
             return self.perturbed(self.opened({}), 0)
+        if (fixed := self.fixed) is not None:
+            dated = _in_months_of(fixed, window) if TIME in fixed.dims else states.dated(fixed, window.stamp)
+            return self.perturbed(dated, window.number)
         usual = self._first_members
         state = self.opened(window.dates)
         if usual not in (None, members := _members(state)):
@@ -156,6 +161,24 @@ class PriorSource:
         return self.perturbed(state, window.number)
 
     @cached_property
+    def fixed(self) -> xr.Dataset | None:
+        """The state that serves every window, if it has no date of its own. A small one is read only once.
+
+        It has no time, or else the twelve months of a year that `ignore_time` makes any year.
+        """
+        if self.table.files is not None and has_dates(self.table.files):
+            return None
+        state = self.opened({})
+        axis = states.time_axis(state)
+        if axis and axis.size == 12 and self.table.ignore_time:
+            state = _on_time(state, axis)
+        elif self._axis(state) is None:
+            state = states.timeless(state)
+        else:
+            return None
+        return state.compute() if fits_one_tile(state.variables.values()) else state
+
+    @cached_property
     def _first_members(self) -> int | None:
         """A pattern matches whatever is there, so only other dates show that a member's file is missing."""
         if self.first is not None and self.table.files is not None and has_dates(self.table.files):
@@ -167,10 +190,10 @@ class PriorSource:
         """Its own, if it is a state of this window, such as a monthly mean. Otherwise the window's."""
         try:
             if axis is None:
-                return window.time
+                return window.stamp
             own = _real_times(axis)[1]
         except InputError:  # Times that cannot be read contradict nothing.
-            return window.time
+            return window.stamp
         if self.table.files is None or not has_year(self.table.files):
             if window.time not in own:
                 warn(
@@ -178,7 +201,7 @@ class PriorSource:
                     "climatology would. If there are files for other times, name them with a pattern "
                     f"such as {{time:%Y%m%d%H}}. If this is meant, set {self.key}.ignore_time = true."
                 )
-            return window.time
+            return window.time if window.time in own else window.stamp
         fitting = [*own[(window.start < own) & (own <= window.end)], *own[own == window.start]]
         if not fitting:
             raise InputError(
@@ -200,6 +223,25 @@ class PriorSource:
         parts = [self.opened(each) for each in named.values() if not any(self.missing(each))]
         with under(self.key):
             return _joined_in_time(parts) if len(parts) > 1 else state
+
+
+def _in_months_of(climatology: xr.Dataset, window: Window) -> xr.Dataset:
+    """Twelve monthly means, dated in the window's year."""
+    edges = shifted(window.start, np.arange(13).astype("timedelta64[M]"))
+    months = edges.astype("datetime64[M]")
+    own = climatology[TIME].dt.month.values
+    if edges[-1] != window.end or edges[0] != months[0] or (own != months[:-1].astype(int) % 12 + 1).any():
+        raise InputError(
+            "prior.ignore_time takes twelve times for the months of any year, so each window must be those "
+            f"months in that order. The prior has the months {own.tolist()}, and the window runs from "
+            f"{iso(window.start)} to {iso(window.end)}. Change the period, or leave ignore_time out."
+        )
+    state = _with_dates(climatology, TIME, edges[:-1] + np.diff(edges) // 2)
+    state.variables[TIME].attrs["bounds"] = "time_bounds"
+    for variable in state.data_vars.variables.values():
+        if TIME in variable.dims:
+            variable.attrs.setdefault("cell_methods", "time: mean")
+    return state.assign_coords(time_bounds=((TIME, "time_ends"), np.column_stack([edges[:-1], edges[1:]])))
 
 
 def _members(state: xr.Dataset) -> int:
@@ -259,14 +301,15 @@ def _joined_in_time(parts: Sequence[xr.Dataset]) -> xr.Dataset:
 
 def view_of(prior: xr.Dataset, window: Window) -> Callable[[xr.Dataset], xr.Dataset]:
     """What a window writes of its results: its own times in order, as real dates on the dimension `time`."""
-    axis, fields = _axis(prior), describe(prior).fields
+    axis, fields = _axis(prior), with_parameters(describe(prior), prior.data_vars).fields
     inside, dates = _within(axis, window)
     # An archive's other fields without time, such as its orography, stay without.
-    varying = {name for name, field in fields.items() if axis.dim is None or field.member_dim}
+    own = states.layout_of(prior).fields
+    varying = {name for name, each in fields.items() if each.member_dim or (axis.dim is None and name in own)}
 
     def view(written: xr.Dataset) -> xr.Dataset:
         if axis.dim is None:
-            chosen = written.assign_coords({TIME: written.variables[TIME].set_dims(TIME)})
+            chosen = written.assign_coords({TIME: prior.variables[TIME].set_dims(TIME)})
         else:
             chosen = _on_time(written, axis).isel({TIME: inside})
             if not _are_dates(chosen[TIME].values, dates):

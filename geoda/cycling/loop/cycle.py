@@ -1,12 +1,12 @@
 """Forecast, analyse, repeat. Each cycle starts from the last one's files, so resuming changes nothing.
 
-Two things may ride along in the state. Parameters, such as scale factors of emissions, are fields that the
-model reads and the analysis updates. With a lag, so do earlier analyses, which later observations then
+Two things may ride along in the state. Parameters, such as scale factors of emissions, are variables that the
+model or H reads and the analysis updates. With a lag, so do earlier analyses, which later observations then
 update: that is the fixed-lag smoother.
 """
 
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 
 from geoda import checks
-from geoda.cycling import states, values
+from geoda.cycling import states, totals, values
 from geoda.cycling.config import under
+from geoda.cycling.inputs.reach import reaches_back
 from geoda.cycling.loop.journal import Done, Stopwatch, within
 from geoda.cycling.models.base import Forecaster, Leg, step_times
 from geoda.cycling.models.external import ExternalModel
@@ -25,7 +26,15 @@ from geoda.cycling.models.program import Program
 from geoda.cycling.plan import Plan
 from geoda.cycling.schema import Model, NoiseTable, Parameter
 from geoda.cycling.states import TIME, Snapshot
-from geoda.cycling.storage.folder import CHECKPOINT, INITIAL, RECORD, RunFolder, write_json, writing
+from geoda.cycling.storage.folder import (
+    CHECKPOINT,
+    INITIAL,
+    RECORD,
+    RunFolder,
+    read_json,
+    write_json,
+    writing,
+)
 from geoda.cycling.storage.output import LAGGED, SMOOTHED, write_cycle, write_smoothed
 from geoda.cycling.windows import Window
 from geoda.engine.tiles import fits_one_tile
@@ -34,8 +43,11 @@ from geoda.methods.inflation import Inflation, factor_varies
 from geoda.methods.variables import updated_fields
 from geoda.result import Result, computation_of
 from geoda.state.layout import describe
+from geoda.state.parameters import with_parameters
 
 _FACTORS, _PARAMETERS = "inflation.nc", "parameters.nc"
+_BETWEEN = "between.nc"  # the states within the lag that are no cycle's analysis
+_ESTIMATED = "estimated.json"  # the names of the parameters without a position that have been updated
 
 
 @dataclass(frozen=True)
@@ -74,11 +86,8 @@ class Cycler:
         """Pose the first analysis, with the first state standing in for its forecast."""
         step_times(window, self.table.steps)
         state = self.first_state(window)[1].chunk()
-        self._analyse(
-            window,
-            [(window.start, state), (window.end, self._with_noise(state, window))],
-            self.plan.inflation,
-        )
+        trajectory = self._trajectory([(window.start, state), (window.end, self._with_noise(state, window))])
+        self._analyse(window, trajectory, self.plan.observations(window, trajectory), self.plan.inflation)
 
     def run(self, folder: RunFolder, windows: Sequence[Window], done: int, client: Any) -> Iterator[Done]:
         """Run the windows after the first `done`, and yield each once it is committed."""
@@ -90,9 +99,9 @@ class Cycler:
         for window, before in zip(windows[done:], names[done:], strict=False):
             times, workspace = step_times(window, self.table.steps), folder.workspace()
             checkpoint = folder.cycle(before) / CHECKPOINT
-            finished = self._cycle(
-                Leg(window, times, self.plan.prior.seed, checkpoint, workspace, folder, client)
-            )
+            leg = Leg(window, times, self.plan.prior.seed, checkpoint, workspace, folder, client)
+            lag = self.plan.config.analysis.lag
+            finished = self._cycle(leg, windows[max(window.number - 1 - lag, 0) : window.number - 1])
             shutil.rmtree(workspace, ignore_errors=True)
             folder.drop_checkpoint(before)
             yield finished
@@ -106,13 +115,15 @@ class Cycler:
                 states.store(state[self._relaxing], checkpoint / _PARAMETERS)
             write_json(draft / RECORD, {"number": 0})
 
-    def _cycle(self, leg: Leg) -> Done:
-        """One cycle: forecast from the last checkpoint, analyse, and commit with the next checkpoint."""
+    def _cycle(self, leg: Leg, lagged: Sequence[Window]) -> Done:
+        """One cycle: forecast from the last checkpoint, analyse, and commit with the next checkpoint.
+
+        The analyses of the `lagged` windows are updated again.
+        """
         window, before, watch, config = leg.window, leg.checkpoint, Stopwatch(), self.plan.config
         with within(window) as messages, leg.folder.committing(window.name) as draft:
             state = self.model.load(before)
             *during, (_, last) = self.model.forecast(state, leg)
-            lagged = config.analysis.lag and window.number > 1
             earlier = _earlier(before) if lagged else [(window.start, state)]
             snapshots = [*earlier, *during, (window.end, self._with_noise(last, window))]
             watch.lap("forecast")
@@ -120,16 +131,26 @@ class Cycler:
             inflation = self.plan.inflation
             if inflation.adaptive and window.number > 1:
                 inflation = replace(inflation, factor=states.restore(before / _FACTORS))
-            result = self._analyse(window, snapshots, inflation, small_in_memory=True).persist()
+            trajectory = self._trajectory(snapshots)
+            if fits_one_tile(trajectory.variables.values()):
+                trajectory = trajectory.compute()
+            sets = self.plan.observations(window, trajectory)
+            estimated = read_json(before / _ESTIMATED)["names"] if (before / _ESTIMATED).exists() else []
+            result = self._analyse(window, trajectory, sets, inflation, estimated).persist()
             watch.lap("analysis")
 
-            further = {"truth": _errors(self.plan.twin, window, result)} if self.plan.twin else {}
+            further: dict[str, Any] = {}
+            if self.plan.twin:
+                further["truth"] = _errors(self.plan.twin, window, result)
+            if lagged and (weights := self.plan.totals(trajectory)):
+                further["smoothed_totals"] = totals.smoothed(weights, result.analysis, lagged)
             record = write_cycle(draft, window, result, _last_time, config.output, **further)
             self._write_checkpoint(result, before, _new_checkpoint(draft))
             if config.analysis.lag:
-                # The first state is no cycle's analysis, so it is not kept.
-                analyses = [*range(len(earlier) if lagged else 0), -1]
-                self._write_lagged(result.analysis.isel({TIME: analyses}), draft)
+                # A set that is absent here may yet reach back from a later window.
+                whole = len(sets) < len(self.plan.sets) or any(map(reaches_back, sets))
+                self._write_lagged(result.analysis, [*lagged, window], draft, with_steps=whole)
+            self.plan.warn_of_uncovered(window, sets, result)
         watch.lap("writing")
         return window, record, messages, dict(watch)
 
@@ -145,14 +166,26 @@ class Cycler:
             first = states.restore(before / _PARAMETERS)
             states.store(first, checkpoint / _PARAMETERS)
             state = _relaxed(state, first, parameters)
+        if placeless := sorted(computation_of(result).updated - describe(state).fields.keys()):
+            write_json(checkpoint / _ESTIMATED, {"names": placeless})
         changed = dict.fromkeys(
             [*computation_of(result).updated, *_perturbed_by(self.table.noise, state), *parameters]
         )
         self.model.save(state, changed, checkpoint)
 
-    def _write_lagged(self, analyses: xr.Dataset, draft: Path) -> None:
-        """The oldest is final once `lag` later windows have updated it. The others ride on."""
-        lag = self.plan.config.analysis.lag
+    def _write_lagged(
+        self, trajectory: xr.Dataset, windows: Sequence[Window], draft: Path, *, with_steps: bool
+    ) -> None:
+        """The oldest analysis is final once `lag` later windows have updated it. The others ride on.
+
+        So do the states between them, `with_steps`, for periods and sensitivities that span windows.
+        """
+        lag, times = self.plan.config.analysis.lag, trajectory[TIME].values
+        is_analysis = np.isin(times, [each.end for each in windows])
+        analyses = trajectory.isel({TIME: is_analysis})
+        between = ~is_analysis & (times > windows[-lag].end if len(windows) >= lag else True)
+        if with_steps and between.any():
+            states.store(trajectory.isel({TIME: between}), draft / CHECKPOINT / _BETWEEN)
         if analyses.sizes[TIME] > lag:
             write_smoothed(draft / SMOOTHED, analyses.isel({TIME: [0]}), self.plan.config.output)
         states.store(analyses.isel({TIME: slice(-lag, None)}), draft / CHECKPOINT / LAGGED)
@@ -165,21 +198,27 @@ class Cycler:
                 )
         return state
 
+    def _trajectory(self, snapshots: Sequence[Snapshot]) -> xr.Dataset:
+        """Of a single state, all that the analysis may update gets the dimension of time."""
+        layout, errors = states.layout_of(snapshots[-1][1]), self.plan.keywords.get("background_error")
+        updated = [*layout.fields, *(errors if isinstance(errors, Mapping) else ())]
+        return states.along_time(snapshots, varying=() if layout.member_dim else updated)
+
     def _analyse(
         self,
         window: Window,
-        snapshots: Sequence[Snapshot],
+        trajectory: xr.Dataset,
+        sets: Sequence[xr.Dataset],
         inflation: Inflation,
-        *,
-        small_in_memory: bool = False,
+        estimated: Collection[str] = (),
     ) -> Result:
-        single = describe(snapshots[-1][1]).member_dim is None
-        trajectory = states.along_time(snapshots, varying=snapshots[-1][1].data_vars if single else ())
-        if small_in_memory and fits_one_tile(trajectory.variables.values()):
-            trajectory = trajectory.compute()
-        if self.plan.config.analysis.lag and not single:
+        """A parameter that was `estimated` before stays so, since its errors are now tied to the rest."""
+        config = self.plan.config
+        if config.analysis.lag and describe(trajectory).member_dim is not None:
             inflation = _only_since(window.start, inflation, trajectory[TIME])
-        return self.plan.analyse(window, trajectory, inflation)
+        noise = [*self.plan.prior.table.perturb, *self.table.noise]
+        parameters = {*config.parameters, *estimated, *_perturbed_by(noise, trajectory)}
+        return self.plan.analyse(window, trajectory, sets, inflation, parameters)
 
 
 def _new_checkpoint(draft: Path) -> Path:
@@ -189,8 +228,9 @@ def _new_checkpoint(draft: Path) -> Path:
 
 
 def _earlier(checkpoint: Path) -> list[Snapshot]:
-    lagged = states.restore(checkpoint / LAGGED)
-    return [states.snapshot(lagged, index) for index in range(lagged.sizes[TIME])]
+    files = [checkpoint / LAGGED, *checkpoint.glob(_BETWEEN)]
+    kept = [states.snapshot(each, n) for each in map(states.restore, files) for n in range(each.sizes[TIME])]
+    return sorted(kept, key=lambda each: each[0])
 
 
 def _last_time(written: xr.Dataset) -> xr.Dataset:
@@ -233,8 +273,9 @@ def _require_usable(
     parameters: Mapping[str, Parameter], state: xr.Dataset, noise: Sequence[NoiseTable]
 ) -> None:
     """Refuse parameters that the state lacks, and additive noise on one that must stay positive."""
-    with_members = [name for name, field in describe(state).fields.items() if field.member_dim]
-    checks.require_known("parameters", parameters, with_members, "the prior's fields with members")
+    fields = with_parameters(describe(state), state.data_vars).fields
+    with_members = [name for name, field in fields.items() if field.member_dim]
+    checks.require_known("parameters", parameters, with_members, "the prior's variables with members")
     positive = {name for name, each in parameters.items() if each.positive}
     if positive and (
         added := positive & {*_perturbed_by([each for each in noise if not each.lognormal], state)}

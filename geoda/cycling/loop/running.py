@@ -9,12 +9,13 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
-from dataclasses import dataclass
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import dask
+import numpy as np
 
 from geoda._compat.dask import worker_size
 from geoda.cluster import Resources, task_key
@@ -23,6 +24,8 @@ from geoda.cycling.inputs.priors import view_of
 from geoda.cycling.loop.cycle import Cycler
 from geoda.cycling.loop.journal import Done, Journal, Listener, Stopwatch, ending_logged, within
 from geoda.cycling.plan import Plan
+from geoda.cycling.loop.repeating import repeats
+from geoda.cycling.states import TIME
 from geoda.cycling.storage.fingerprint import fingerprint
 from geoda.cycling.storage.folder import CHECKPOINT, RECORD, RunFolder, read_json
 from geoda.cycling.storage.output import ZarrStores, write_cycle
@@ -31,6 +34,8 @@ from geoda.engine.streaming import Progress
 from geoda.engine.tiles import budget_within, fits_one_tile
 from geoda.errors import GeodaError, InputError, MissingFileError
 from geoda.io.writers.zarr_writer import require_zarr
+from geoda.observations.table import read_set
+from geoda.observations.times import as_times
 
 _LISTED = 5
 _QUEUED_PER_WORKER = 3
@@ -146,12 +151,14 @@ def _pose_first(plan: Plan, cycler: Cycler | None, windows: list[Window]) -> Non
         cycler.check(windows[0])
     else:
         window = windows[0] if windows else None
-        plan.analyse(window, plan.prior.of_window(window).chunk())
+        prior = plan.prior.of_window(window).chunk()
+        plan.analyse(window, prior, plan.observations(window, prior))
 
 
 def _run_single(plan: Plan, folder: RunFolder) -> None:
     output = plan.config.output
-    result = plan.analyse(None, plan.prior.of_window(None))
+    prior = plan.prior.of_window(None)
+    result = plan.analyse(None, prior, plan.observations(None, prior))
     write, name = (
         (result.to_zarr, "analysis.zarr") if output.format == "zarr" else (result.to_netcdf, "analysis.nc")
     )
@@ -173,6 +180,8 @@ def _run_windows(
     committed, journal = set(folder.committed()), Journal(folder, len(windows), listener)
     done = [window for window in windows if window.name in committed]
     journal.resumed(read_json(folder.cycle(window.name) / RECORD) for window in done)
+    if done and done[0].calendar and _is_dated_at_end(read_json(folder.cycle(done[0].name) / RECORD)):
+        windows = [replace(window, calendar=False) for window in windows]
     stores = ZarrStores(folder, windows, plan.config.output) if plan.config.output.format == "zarr" else None
     if cycler is None:
         finished = _run_offline(
@@ -193,6 +202,11 @@ def _run_windows(
     with closing(finished):  # type: ignore[type-var]
         for window, record, messages, timings in finished:
             journal.committed(window, record, [*messages, *(stores.catch_up() if stores else ())], timings)
+
+
+def _is_dated_at_end(record: dict[str, Any]) -> bool:
+    """As earlier versions dated the analysis of a month or a year. Their runs go on in the same way."""
+    return bool(record["times"] == [(as_times(record["end"]) - np.datetime64(0, "s")) / np.timedelta64(1, "s")])
 
 
 # Offline windows, whose priors come from files, and which therefore run side by side.
@@ -262,11 +276,17 @@ def _analyse_offline(plan: Plan, folder: RunFolder, window: Window) -> Done:
         if fits_one_tile(prior.variables.values()):  # A graph would cost more than the work.
             prior = prior.compute()
         watch.lap("opening")
-        result = plan.analyse(window, prior)
+        sets = plan.observations(window, prior)
+        # A prior without a date of its own stands for any period, which the window's date would deny.
+        fixed = plan.prior.fixed
+        undated = fixed is not None and TIME not in fixed.dims and any(read_set(s).periods for s in sets)
+        with plan.gains.used() if repeats(plan, window, sets) else nullcontext():
+            result = plan.analyse(window, prior.drop_vars(TIME) if undated else prior, sets)
         output = plan.config.output
         if output.restarts and (template := plan.prior.template(window.dates)):
             result.to_restarts(draft / "restarts", templates=template)
             output = output.model_copy(update={"restarts": False})
         record = write_cycle(draft, window, result, view_of(prior, window), output)
+        plan.warn_of_uncovered(window, sets, result)
     watch.lap("analysis and writing")
     return window, record, messages, dict(watch)

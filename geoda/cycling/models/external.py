@@ -29,6 +29,7 @@ from geoda.io.restarts.copies import restart_files
 from geoda.io.states.ensembles import open_ensemble, open_state
 from geoda.methods.variables import updated_fields
 from geoda.state.layout import describe
+from geoda.state.parameters import is_parameter, with_parameters
 
 _INDEX = "restarts.json"
 _STOPPING_SECONDS = 15
@@ -94,9 +95,13 @@ class ExternalModel:
         return states.timeless(self._opened(_restarts(checkpoint)))
 
     def forecast(self, state: xr.Dataset, leg: Leg) -> list[Snapshot]:
-        guarded = [each.name for each in updated_fields(state, describe(state), self.variables)]
+        layout = with_parameters(describe(state), state.data_vars)
+        guarded = [
+            each.name for each in updated_fields(state, layout, self.variables) if not is_parameter(each)
+        ]
+        parameters = [name for name, each in layout.fields.items() if is_parameter(each) and each.member_dim]
         calls = [
-            (restarts, self._steps(leg, member), guarded, leg.workspace, leg.log(member))
+            (restarts, self._steps(leg, member), guarded, parameters, leg.workspace, leg.log(member))
             for member, restarts in enumerate(_restarts(leg.checkpoint))
         ]
         with writing(leg.workspace):

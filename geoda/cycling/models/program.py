@@ -16,6 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from geoda.cycling.models.base import broke_down, changed_units
+from geoda.cycling.models.carrying import carry_over
 from geoda.cycling.schema import Model
 from geoda.cycling.storage.folder import writing
 from geoda.cycling.windows import duration, filled, located
@@ -113,22 +114,25 @@ class Program:
         restarts: Sequence[Path],
         steps: Sequence[Placeholders],
         guarded: Sequence[str],
+        parameters: Sequence[str],
         workspace: Path,
         log: Path,
     ) -> list[list[Path]]:
         """Run one member from its `restarts` through the `steps`, and give the files that each step wrote.
 
-        The variables `guarded` must come back, and stay finite.
+        The variables `guarded` must come back, and stay finite. The `parameters` persist if they do not.
         """
         written: list[list[Path]] = []
         for number, step in enumerate(steps, 1):
-            folder, outputs = self._until_success(restarts, step, guarded, workspace, log)
+            inputs = restarts
+            folder, outputs = self._until_success(inputs, step, guarded, workspace, log)
             # The checkpoint takes its names from these, so they must be the same in every run.
             restarts = [workspace / f"step{number}" / log.stem / each.relative_to(folder) for each in outputs]
             with writing(workspace):
                 for output, kept in zip(outputs, restarts, strict=True):
                     kept.parent.mkdir(parents=True, exist_ok=True)
                     (shutil.copyfile if output.is_symlink() else os.replace)(output, kept)
+                carry_over(parameters, inputs, restarts)
             shutil.rmtree(folder, ignore_errors=True)
             written.append(restarts)
         return written

@@ -21,6 +21,7 @@ import xarray as xr
 
 from geoda.cycling.schema import Config, Table
 from geoda.cycling.windows import Window, iso, months_in
+from geoda.observations.linear import without_sensitivities
 
 # These cannot change a result that is already there.
 _FREE = {
@@ -33,6 +34,7 @@ _FREE = {
     "analysis.ensemble.chunks",
 }
 # What identifies an observation set. A later reader may give further columns, so this list never grows.
+# Periods and sensitivities count too, in the sets that have them.
 _OBSERVED = (
     *("variable", "value", "error", "good", "use", "latitude", "longitude", "time"),
     *("pressure", "altitude", "height", "depth", "level_index"),
@@ -40,6 +42,7 @@ _OBSERVED = (
     *("pressure_bounds", "pressure_levels", "kernel_space", "simulated"),
     *("sounding", "layer_index", "error_correlation", "station", "elevation"),
 )
+_PERIODS = ("period_start", "period_end", "month_weights")
 _MEANING = ("units", "axes", "molar_mass")
 
 
@@ -129,14 +132,21 @@ def _digest(data: Any) -> str:
     """Of the names, shapes and values; of lazy data, only the values of the axes."""
     dataset = data if isinstance(data, xr.Dataset) else xr.DataArray(data).to_dataset(name="values")
     variables = {str(name): each for name, each in dataset.variables.items()}
+    linear: set[str] = set()
     if is_set := {"variable", "value"} <= variables.keys():
-        variables = {name: variables[name] for name in _OBSERVED if name in variables}
-    lazy, digest = any(each.chunks for each in variables.values()), hashlib.blake2b(digest_size=6)
+        linear = variables.keys() - without_sensitivities(dataset).variables.keys()
+        has_periods = "cell_methods" in variables["value"].attrs and "period_end" in variables
+        names = [*_OBSERVED, *([*linear, "offset"] if linear else ()), *(_PERIODS if has_periods else ())]
+        variables = {name: variables[name] for name in names if name in variables}
+    lazy = any(each.chunks for name, each in variables.items() if name not in linear)
+    digest = hashlib.blake2b(digest_size=6)
+    if is_set and has_periods:
+        digest.update(_text(variables["value"].attrs["cell_methods"]).encode())
     for name in sorted(variables):
         digest.update(f"{name} {_text(variables[name].shape)}".encode())
         if is_set:
             digest.update(_text([variables[name].attrs.get(key) for key in _MEANING]).encode())
-        if not lazy or name in dataset.indexes:
+        if not (lazy or variables[name].chunks) or name in dataset.indexes:
             digest.update(_as_bytes(variables[name].values))
     return digest.hexdigest()
 

@@ -348,7 +348,7 @@ def _by_set(records: Sequence[CycleRecord]) -> xr.Dataset:
         values = [
             [each["sets"].get(name, {}).get(key, 0 if counts else None) for name in units] for each in records
         ]
-        pure = counts or key.endswith("chi2") or key.startswith("cost_")
+        pure = counts or key.endswith(("chi2", "correlation", "efficiency")) or key.startswith("cost_")
         attrs = {"long_name": texts.get(key, key)} | ({"units": "1"} if pure else in_units)
         table[key] = ("cycle", "set"), np.array(values, np.int64 if counts else float), attrs
     return table

@@ -16,12 +16,14 @@ import numpy as np
 import xarray as xr
 
 from geoda._compat.xarray import NETCDF_LOCK
+from geoda.cycling import totals
 from geoda.cycling.schema import OutputTable
 from geoda.cycling.states import TIME
 from geoda.cycling.storage.folder import RECORD, RunFolder, read_json, write_json, writing
 from geoda.cycling.windows import Window, iso
 from geoda.diagnostics.datasets import mean_and_spread
 from geoda.errors import InputError
+from geoda.io.cf.stored_form import RECORD_DIM
 from geoda.io.writers import zarr_series
 from geoda.io.writers.output import write_state
 from geoda.observations.status import Status
@@ -54,7 +56,7 @@ def write_cycle(
     write_analysis(
         computation_of(result),
         draft / ANALYSIS,
-        view=view,
+        view=lambda written: _joinable(view(written)),
         zarr=False,
         members=output.members,
         compress=output.compress,
@@ -74,11 +76,21 @@ def write_cycle(
             | {"units": str(summary.variables["units"].values[row])}
             for row, (name, table) in enumerate(result.feedback.items())
         },
+        **({"totals": totals.recorded(result.totals)} if result.totals.sizes["total"] else {}),
         **_contents(draft),
         **further,
     }
     write_json(draft / RECORD, record)
     return record
+
+
+def _joinable(written: xr.Dataset) -> xr.Dataset:
+    """With time as the record dimension, and in the same units in every cycle, as ncrcat wants it."""
+    written = written.copy()
+    written.encoding[RECORD_DIM] = TIME
+    if "units" not in (time := written.variables[TIME]).encoding:
+        time.encoding["units"] = _EPOCH
+    return written
 
 
 def _contents(draft: Path) -> CycleRecord:
@@ -95,9 +107,11 @@ def _contents(draft: Path) -> CycleRecord:
         for file in files.values():
             file.set_auto_maskandscale(False)
         time = analysis[TIME]
-        dates = cftime.num2date(time[:], time.units, time.calendar)
+        seconds = time[:]
+        if time.units != _EPOCH:
+            seconds = cftime.date2num(cftime.num2date(seconds, time.units, time.calendar), _EPOCH, time.calendar)
         return {
-            "times": np.asarray(cftime.date2num(dates, _EPOCH, time.calendar), float).tolist(),
+            "times": np.asarray(seconds, float).tolist(),
             "variables": {
                 label: {name: _digest(each) for name, each in file.variables.items()}
                 for label, file in files.items()

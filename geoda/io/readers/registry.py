@@ -17,6 +17,10 @@ from geoda.errors import InputError, warn
 from geoda.io.netcdf_files import load_netcdf, require_known_version
 from geoda.io.readers import in_situ, satellites, systems, tables
 from geoda.io.readers.base import Options, Reader, Source
+from geoda.io.states.state_files import open_file
+from geoda.observations.linear import sensitivities_of
+
+_READ_AT_ONCE = 2**22  # values of a sensitivity
 
 # The first to recognise a file reads it, so specific formats come before general ones.
 READERS: tuple[Reader, ...] = (*satellites.READERS, *systems.READERS, *in_situ.READERS, *tables.READERS)
@@ -33,7 +37,13 @@ def _is_saved_set(source: Source, options: Options) -> bool:
 
 def _load_saved(source: Source) -> xr.Dataset:
     try:
-        dataset = load_netcdf(source.path, decode_timedelta=False)
+        large = sorted(name for name in source.names if name.startswith("sensitivity_"))
+        dataset = load_netcdf(source.path, decode_timedelta=False, drop_variables=large)
+        stored = open_file(source.path).variables if large else {}
+        for name in large:  # They may be far larger than memory, and a window needs only its own.
+            rows = max(_READ_AT_ONCE * stored[name].sizes.get("obs", 1) // max(stored[name].size, 1), 1)
+            is_lazy = "state_variable" in stored[name].attrs and "obs" in stored[name].dims
+            dataset[name] = stored[name].chunk({"obs": rows}) if is_lazy else stored[name].load()
     except (OSError, RuntimeError, ValueError, OverflowError) as error:
         raise InputError(f"xarray cannot read it: {error}") from None
     require_known_version(dataset.attrs, "it")
@@ -63,10 +73,14 @@ def _describe_saved(source: Source) -> list[str]:
     kind = "column retrievals" if "averaging_kernel" in dataset else "points"
     observed = ", ".join(map(str, np.unique(dataset["variable"].values)))
     units = dataset["value"].attrs.get("units")
-    needs = ["variable="] + ["units="] * (units is None) + ["error="] * ("error" not in dataset.variables)
+    linear = sensitivities_of(dataset)
+    needs = ["variable="] * (not linear) + ["units="] * (units is None)
+    needs += ["error="] * ("error" not in dataset.variables)
+    what = f"linear observations, {observed}" if linear else f"{kind} of {observed}"
     return [
-        f"{dataset['value'].size:,} {kind} of {observed} ({units or 'no units'})",
-        f"needs: {', '.join(needs)}",
+        f"{dataset['value'].size:,} {what} ({units or 'no units'})",
+        *(f"sensitive to: {name}, on {dict(each.sizes)}" for name, each in linear.items()),
+        *[f"needs: {', '.join(needs)}"] * bool(needs),
     ]
 
 
