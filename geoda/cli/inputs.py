@@ -12,7 +12,7 @@ from geoda.cli.options import PREPARATION, PRIOR, SETS, TABLES, Group
 from geoda.cli.parsing import CommandError
 from geoda.cli.wording import in_flags, wording
 from geoda.errors import GeodaWarning, collected_notes
-from geoda.io.paths import expand_paths
+from geoda.io.paths import expand_paths, file_kind
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,6 +91,8 @@ def set_request(
     patterns: Sequence[str], withheld: Sequence[str], keywords: Mapping[str, Any], steps: Mapping[str, Any]
 ) -> SetRequest:
     """A set's files, with the keywords of `open_observations` and, as `steps`, those of `Preparation`."""
+    if "variable" not in keywords and (label := _linear_label(patterns)):
+        keywords = {**keywords, "variable": label}
     if "variable" not in keywords:
         raise CommandError(
             f"say which variable of the prior {patterns[0]} observes, with --variable NAME. "
@@ -100,6 +102,19 @@ def set_request(
         preparation = geoda.prepare.Preparation(**steps)
     held = expand_paths(withheld) if withheld else []
     return SetRequest(expand_paths(patterns), held, keywords, preparation)
+
+
+def _linear_label(patterns: Sequence[str]) -> str | None:
+    """The label of a saved linear set, whose sensitivities already say which variables it observes."""
+    from geoda.io.states.state_files import open_file
+    from geoda.observations.linear import sensitivities_of
+
+    with suppress(geoda.InputError):
+        if file_kind(path := expand_paths(patterns)[0]) == "netcdf":
+            saved = open_file(path)
+            if "variable" in saved.variables and sensitivities_of(saved):
+                return str(saved["variable"].values.flat[0])
+    return None
 
 
 def open_set(request: SetRequest) -> "xr.Dataset":

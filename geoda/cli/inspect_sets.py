@@ -81,12 +81,13 @@ def _opened(
             if not wanted:
                 raise
             used[wanted[0]] = stand_ins[wanted[0]]
-    lacking = {*used, *["units"] * (opened.units is None)}
+    lacking = {*used, *["units"] * (opened.units is None)} - {*["variable"] * bool(opened.sensitivities)}
     return opened, [key for key in ("variable", "value", "units", "error") if key in lacking], said
 
 
 def _content_lines(opened: ObservationSet, *, has_errors: bool) -> Iterator[str]:
-    good = opened.good & np.isfinite(opened.value + opened.latitude + opened.longitude)
+    is_linear = opened.sensitivities or "offset" in opened.dataset.variables  # feedback keeps only the latter
+    good = opened.good & np.isfinite(opened.value + (0 if is_linear else opened.latitude + opened.longitude))
     yield f"records: {opened.size:,}, {good.sum():,} of them good"
     rows = good if good.any() else np.ones(opened.size, bool)
     yield f"latitude: {_span(opened.latitude[rows])}"

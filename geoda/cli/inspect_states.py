@@ -16,6 +16,7 @@ from geoda.cli.wording import in_flags, wording
 from geoda.io.states.ensembles import open_state
 from geoda.state.layout import A_COORDINATE, Layout, describe
 from geoda.state.model import Field
+from geoda.state.parameters import with_parameters
 
 _LEVELS_NEED = "needs:  "
 # The most values that are read for the ranges: of one field, and of all.
@@ -131,13 +132,18 @@ def _unplaced_lines(state: xr.Dataset, layout: Layout) -> Iterator[str]:
     columns = min((math.prod(field.horizontal.shape) for field in layout.fields.values()), default=2)
     reasons: dict[str, list[str]] = defaultdict(list)
     others: list[str] = []
+    parameters = with_parameters(layout, layout.unplaced).fields
+    varying = [name for name in layout.unplaced if name in parameters and parameters[name].member_dim]
     for name, reason in layout.unplaced.items():
         variable = state.variables[name]
         could_be_field = variable.dtype.kind in "fiu" and variable.size >= columns and reason != A_COORDINATE
-        (reasons[reason] if could_be_field else others).append(name)
+        if could_be_field or name not in varying:
+            (reasons[reason] if could_be_field else others).append(name)
     for reason, names in reasons.items():
         yield f"not on a grid: {', '.join(names)}"
         yield f"  {in_flags(reason)}"
+    if varying:
+        yield f"parameters, if a sensitivity or --variables names them: {', '.join(varying)}"
     if others:
         yield f"other variables, kept as they are: {', '.join(others)}"
 

@@ -234,7 +234,7 @@ ERROR_CORRELATION = Group(
 SETS = Group(
     "Observations (once for all sets, or once per --obs with '' to skip one)",
     {
-        "variable": _per_set("NAME", "The prior's variable that is observed. Required."),
+        "variable": _per_set("NAME", "The prior's variable that is observed. A linear set needs none."),
         "value": _per_set("NAME", "The file's column or variable, where there is a choice."),
         "units": _per_set("UNITS", "What the values are in, if the file does not say."),
         "standard_name": _per_set("NAME", "What they measure, in CF's words, if the file does not say."),

@@ -197,8 +197,9 @@ def _adapted(diagnostics: "xr.Dataset") -> dict[str, "xr.DataArray"]:
     """The factors that an analysis with adaptive inflation left for the next."""
     from geoda.diagnostics.datasets import next_factors
     from geoda.state.layout import describe
+    from geoda.state.parameters import with_parameters
 
-    fields = describe(diagnostics).fields
+    fields = with_parameters(describe(diagnostics), diagnostics.data_vars).fields
     names = [name.removesuffix("_inflation") for name in fields if name.endswith("_inflation")]
     return next_factors(diagnostics, {name: fields[f"{name}_inflation"] for name in names})
 

@@ -131,6 +131,7 @@ def print_results(path: Path) -> None:
         count = f"{len(records):,} cycle{'s' * (len(records) > 1)}"
         print(f"\n{count}, from {records[0]['time']} to {records[-1]['time']}\n")
         _print_cycles(records)
+        _print_last_totals(records[-1])
     elif any(path.glob("analysis.*")):
         _print_single(path)
     else:
@@ -150,6 +151,16 @@ def _print_single(path: Path) -> None:
         print_summary(summarise({name: xr.load_dataset(each) for name, each in feedback.items()}))
     for totals in path.glob("analysis.totals.*"):
         print_totals(open_file(totals))
+
+
+def _print_last_totals(record: "CycleRecord") -> None:
+    from geoda.cycling.totals import series
+
+    if totals := series([record], smoothed=False):
+        totals = totals.rename(
+            {name: str(name).removeprefix("total_") for name in totals.variables if name != "total"}
+        )
+        print_totals(totals.isel(cycle=0), "total, in the last cycle")
 
 
 def _print_cycles(records: list["CycleRecord"]) -> None:

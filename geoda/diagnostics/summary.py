@@ -48,7 +48,13 @@ def summarise(feedback: Mapping[str, xr.Dataset]) -> xr.Dataset:
             )
             for name, state in (("omb_rms", "prior"), ("oma_rms", "analysis"))
         },
-        **{name: scored(name) for name in ("chi2", "error_estimate")},
+        **{name: scored(name) for name in ("chi2", "error_estimate", "analysis_correlation", "analysis_efficiency")},
+        **{
+            f"withheld_analysis_{name}": scored(
+                f"analysis_{name}", f"{text} of the analysis at withheld observations", Status.WITHHELD
+            )
+            for name, text in (("correlation", "correlation"), ("efficiency", "coefficient of efficiency"))
+        },
         "units": full.variables["units"],
     }
     for name in ("cost_background", "cost_observations"):
@@ -78,7 +84,7 @@ def totals_rows(totals: xr.Dataset, sign: str = "±") -> list[list[str]]:
 def with_uncertainty(mean: float, spread: float, sign: str = "±") -> str:
     """Such as "1.603 ± 0.155": the spread to three digits, and the mean to the same decimal."""
     if not (np.isfinite(mean + spread) and spread > 0):
-        return f"{mean:.6g}" + f" {sign} 0" * (spread == 0) if np.isfinite(mean) else "-"
+        return f"{mean:.6g}" + f" {sign} 0" * bool(spread == 0) if np.isfinite(mean) else "-"
     power = int(np.floor(np.log10(max(abs(mean), spread))))
     power *= not -4 < power < 7
     decimals = int(np.clip(2 + power - np.floor(np.log10(spread)), 0, 10))

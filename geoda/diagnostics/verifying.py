@@ -15,6 +15,7 @@ from geoda.methods.amounts import on_grid_of
 from geoda.state.blocks import OWN_MEMBERS
 from geoda.state.layout import describe
 from geoda.state.model import Field, TimeAxis
+from geoda.state.parameters import is_parameter, with_parameters
 from geoda.units import conversion
 
 TIMES = "geoda_time"
@@ -34,7 +35,7 @@ class Aligned:
         """Columns and levels are matched by where they are, whatever their names and order."""
         if field.name not in state.data_vars:
             raise InputError(f"{keyword}= has no variable {field.name!r}, which is verified. Add it.")
-        own = describe(state).field(field.name)
+        own = with_parameters(describe(state), [field.name] * is_parameter(field)).field(field.name)
         values = without_land(state.variables[own.name], own, state)
         values = _on_columns(keyword, with_own_dims(values, own), own, field)
         values, matched = _on_levels(keyword, values, own, field)

@@ -155,7 +155,9 @@ def on_grid_of(
             )
         if dim in array.indexes and dim in state.indexes:
             own, wanted = array[dim].values, state[dim].values
-            if not _alike(own, wanted) and _alike(own[::-1], wanted):
+            if own.dtype.kind in "OU" and array.indexes[dim].is_unique and set(own) == set(wanted):
+                array = array.sel({dim: wanted})  # names have no order
+            elif not _alike(own, wanted) and _alike(own[::-1], wanted):
                 array = array.isel({dim: slice(None, None, -1)})
             elif not _alike(own, wanted):
                 raise InputError(

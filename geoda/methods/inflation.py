@@ -17,12 +17,19 @@ from geoda.errors import InputError
 from geoda.kernels.batch import Batch
 from geoda.kernels.domain import Domain, Solver
 from geoda.kernels.filters import global_solver
+from geoda.kernels.table import EVERYWHERE
 from geoda.methods.amounts import Amounts, Deviations, by_variable, deviations
 from geoda.methods.localization import GaspariCohn, cutoffs_of
 from geoda.methods.perturbation import Noise
 from geoda.operators.base import values_of
 from geoda.state.model import Field
 from geoda.state.moments import across_members, member_mean
+from geoda.state.parameters import is_parameter
+
+_NEEDS_BOTH = (
+    "Additive inflation needs both additive=, a standard deviation, and additive_correlation=, such as "
+    "geoda.GaspariCohn(cutoff='1000 km')."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +40,7 @@ class Inflation:
     ----------
     additive, additive_correlation
         Add centred noise to the prior: its standard deviation (a number or a field, or those by variable),
-        and the distances at which its correlation reaches zero.
+        and the distances at which its correlation reaches zero. Parameters, given by name, need no distances.
     factor
         Multiplies the prior covariance: a number or a field, or those by variable.
     adaptive
@@ -63,11 +70,9 @@ class Inflation:
         checks.share("rtps", self.rtps, 2)
         if checks.positive("capped", self.capped, "a covariance factor such as 1.1") < 1:
             raise InputError(f"capped= must be a covariance factor of 1 or more; found {self.capped!r}.")
-        if (self.additive is None) != (self.additive_correlation is None):
-            raise InputError(
-                "Additive inflation needs both additive=, a standard deviation, and "
-                "additive_correlation=, such as geoda.GaspariCohn(cutoff='1000 km')."
-            )
+        may_be_parameters = isinstance(self.additive, Mapping) and self.additive_correlation is None
+        if (self.additive is None) != (self.additive_correlation is None) and not may_be_parameters:
+            raise InputError(_NEEDS_BOTH)
         if self.additive_correlation is not None:
             cutoffs_of(self.additive_correlation, "additive_correlation")
 
@@ -102,7 +107,12 @@ def inflated(
             role="updated",
             relative=logarithmic,
         )
-        reach = cutoffs_of(inflation.additive_correlation, "additive_correlation")
+        if inflation.additive_correlation is not None:
+            reach = cutoffs_of(inflation.additive_correlation, "additive_correlation")
+        elif all(is_parameter(field) for field in fields if field.name in spreads):
+            reach = EVERYWHERE
+        else:
+            raise InputError(_NEEDS_BOTH)
         members = prior.sizes[str(fields[0].member_dim)]
         for lognormal in (False, True):
             noise = Noise(reach, members, seed, lognormal, centred=True, purpose="inflate")
