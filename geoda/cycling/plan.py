@@ -90,6 +90,9 @@ class Plan:
                 warn(f"The observations {name!r} lack {absent[0]}{more}.")
             if (own := source.of_window(window)) is None or not own.sizes.get("obs", 1):
                 continue
+            if source.footprints is not None:
+                with under(f"{source.key}.footprints"):
+                    own = source.footprints.joined(own.assign_attrs(name=name), state)
             if source.table.prepare is not None:
                 with under(f"{source.key}.prepare"):
                     steps = values.built(source.table.prepare, self.base)

@@ -160,6 +160,16 @@ class Parameter(Table):
     relax: float = Field(default=0.0, ge=0, le=1)
 
 
+class Footprints(Table):
+    """A set's `footprints`: the files that give its H, and the variables of the state that they act on."""
+
+    files: Annotated[list[Any], _LISTED]
+    variable: str
+    flux: Any = None
+    boundary: str | None = None
+    offset: float | str = 0.0
+
+
 class Observations(_keys_of(open_observations, optional=True)):  # type: ignore[misc]
     """One `[[observations]]`: a set, with its preparation and its own settings of the analysis."""
 
@@ -168,6 +178,7 @@ class Observations(_keys_of(open_observations, optional=True)):  # type: ignore[
     margin: Any = "3 h"
     data: Any = None
     twin: str | None = None
+    footprints: Footprints | None = None
     prepare: Annotated[PreparationTable | None, _as_table(None, Preparation)] = None
     localization: Localization = None
     affects: Annotated[list[str], _LISTED] | None = None

@@ -138,6 +138,13 @@ def _factor(word: str, variable: str, state: xr.Dataset, base: Path) -> xr.DataA
     return xr.DataArray(number, attrs={"units": unit or ("1" if abs(number) == 1 else None)})
 
 
+def read_field(text: str, base: Path = Path()) -> xr.DataArray:
+    """The array that FILE or FILE:FIELD names."""
+    if (stored := _Stored.named(text, base)) is None:
+        raise InputError(f"Expected FILE or FILE:FIELD, but there is no file {text!r}.")
+    return stored.array()
+
+
 def read_covariance(given: Any, base: Path = Path()) -> Any:
     """The value of `covariance=`, from one whose matrices may be FILE[:FIELD]: NetCDF, .npy or text."""
     if not isinstance(given, Mapping):

@@ -207,3 +207,44 @@ def test_parameters_alone_with_a_covariance_from_a_file(tmp_path):
         gain = b @ h.T @ np.linalg.inv(h @ b @ h.T + 0.25 * np.eye(2))
         assert_allclose(run.boundary[cycle], gain @ Y[rows])
         assert_allclose(run.total_analysis_spread[cycle], np.sqrt((b - gain @ h @ b).sum()))
+
+
+SQUARE = {"lat": [0.0, 1.0], "lon": [0.0, 10.0]}
+
+
+def name_file(path, north, footprints, times):
+    attrs = {"units": "(mol/mol)/(mol/m2/s)"}
+    variables = {"fp": (("time", "lat", "lon"), footprints.reshape(-1, 2, 2), attrs)}
+    variables |= {"release_lat": ("time", [north] * len(times)), "release_lon": ("time", [5.0] * len(times))}
+    for edge, share in zip("nesw", (0.1, 0.2, 0.3, 0.4), strict=True):
+        variables[f"particle_locations_{edge}"] = ("time", "height"), np.full((len(times), 2), share / 2)
+    xr.Dataset(variables, {"time": times, **SQUARE}).to_netcdf(path)
+
+
+@pytest.mark.parametrize("scaled", [True, False])
+def test_measurements_meet_the_footprints_of_their_time_and_place(tmp_path, scaled):
+    footprints, flux = np.random.default_rng(4).uniform(size=(2, DAYS, 4)), np.array([1.0, 2, 3, 4])
+    for site, north in enumerate((0.0, 1.0)):
+        name_file(tmp_path / f"site{site}_202403.nc", north, footprints[site], TIMES[1:])
+    xr.Dataset({"flux": (("lat", "lon"), flux.reshape(2, 2), {"units": "nmol/m2/s"})}, SQUARE).to_netcdf(
+        tmp_path / "flux.nc"
+    )
+    rows = ["2024-03-03,1,5", "2024-03-02,0,5", "2024-03-02T12:00,0,5"]
+    (tmp_path / "towers.csv").write_text("time,latitude,longitude,ch4\n" + ",1901\n".join([*rows, ""]))
+    x = ("member", "lat", "lon"), linear.prior().x.values.reshape(6, 2, 2)
+    state = xr.Dataset({"x": x}, SQUARE).assign(
+        inflow=xr.DataArray(np.arange(24.0).reshape(6, 4), dims=("member", "edge"))
+    )
+    state = state.assign_coords(edge=["west", "south", "east", "north"])
+    state.x.attrs["units"], state.inflow.attrs["units"] = "1" if scaled else "nmol/m2/s", "ppb"
+    table = {"files": str(tmp_path / "site*_{time:%Y%m}.nc"), "variable": "x", "boundary": "inflow"}
+    table |= {"offset": 1900} | ({"flux": f"{tmp_path}/flux.nc:flux"} if scaled else {})
+    measured = {"files": str(tmp_path / "towers.csv"), "variable": "ch4", "units": "ppb", "error": 2.0}
+    given = tables() | {"prior": state, "model": None, "observations": measured | {"footprints": table}}
+    with pytest.warns(geoda.GeodaWarning) as caught:
+        geoda.run(given, period={"end": TIMES[2], "window": "2 d"}, output=tmp_path / "out")
+    assert any("have no footprint" in str(each.message) for each in caught)
+    feedback, mean = geoda.open_run(tmp_path / "out", feedback="ch4"), state.mean("member")
+    assert feedback.status.values.tolist() == [0, 0, geoda.Status.INCOMPLETE]
+    surface = footprints[[1, 0], [1, 0]] @ (mean.x.values.ravel() * (flux if scaled else 1))
+    assert_allclose(feedback.prior_mean[:2], 1900 + surface + mean.inflow.values @ [0.4, 0.3, 0.2, 0.1])

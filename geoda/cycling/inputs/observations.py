@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from geoda.cycling.config import under
+from geoda.cycling.inputs.footprints import FootprintSource
 from geoda.cycling.inputs.priors import absent
 from geoda.cycling.inputs.reach import counted_at
 from geoda.cycling.schema import BY_SET, Observations
@@ -24,7 +26,7 @@ from geoda.observations.combine import concatenate
 from geoda.observations.metadata import labelled
 from geoda.observations.table import VERTICAL_UNITS, read_set
 
-_NOT_FOR_OPENING = ("files", "withheld", "margin", "data", "twin", "prepare", *BY_SET)
+_NOT_FOR_OPENING = ("files", "withheld", "margin", "data", "twin", "footprints", "prepare", *BY_SET)
 _IDENTITY = ("time", "latitude", "longitude", "value", *VERTICAL_UNITS)
 
 
@@ -48,8 +50,12 @@ class _Timeline(NamedTuple):
     def network(self, window: Window) -> bytes:
         """Equal for windows with the same places, errors and flags, in any order."""
         rows = self._rows(window)
-        columns = [self.table.variables.get(name) for name in ("latitude", "longitude", "error", "good", "use")]
-        return b"".join(np.sort(each.values[rows]).tobytes() for each in columns if each is not None and each.ndim)
+        columns = [
+            self.table.variables.get(name) for name in ("latitude", "longitude", "error", "good", "use")
+        ]
+        return b"".join(
+            np.sort(each.values[rows]).tobytes() for each in columns if each is not None and each.ndim
+        )
 
 
 class _File(NamedTuple):
@@ -106,6 +112,11 @@ class SetSource:
     def is_dated(self) -> bool:
         """Whether its files are named by date."""
         return self.table.files is not None and has_dates(self.table.files)
+
+    @cached_property
+    def footprints(self) -> FootprintSource | None:
+        """What gives the set its sensitivities, if files of footprints do."""
+        return self.table.footprints and FootprintSource(self.table.footprints, self.base)
 
     def missing(self, window: Window | None) -> Iterator[str]:
         """The files that this window should have, and that do not exist."""
