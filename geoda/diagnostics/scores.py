@@ -12,6 +12,7 @@ from geoda.diagnostics.feedback import Feedback, read_feedback
 from geoda.errors import InputError
 from geoda.observations.status import STATUS_NAMES, Status
 from geoda.state.distances import Duration
+from geoda.units import turn
 
 _USES = STATUS_NAMES[:2]  # their numbers are those of the statuses
 _MOST_GROUPS = 2_000_000
@@ -21,6 +22,10 @@ _LONG_NAMES = {
     "omb_rms": "root mean square of observation minus prior",
     "oma_mean": "mean of observation minus analysis",
     "oma_rms": "root mean square of observation minus analysis",
+    "prior_correlation": "correlation of the prior with the observations",
+    "analysis_correlation": "correlation of the analysis with the observations",
+    "prior_efficiency": "coefficient of efficiency of the prior",
+    "analysis_efficiency": "coefficient of efficiency of the analysis",
     "chi2": "mean of squared innovation over its predicted variance",
     "error": "root mean square of the stated observation error",
     "error_estimate": "standard deviation of the observation error, by the method of Desroziers",
@@ -152,6 +157,24 @@ def _score(
         places = np.clip(ranks[known] * bins, 0, bins - 1).astype(np.intp)
         return np.bincount(cells[known] * bins + places, minlength=size * bins)
 
+    def centred(values: np.ndarray) -> np.ndarray:
+        # Measured from one of their own, equal values have anomalies of exactly zero.
+        origin, known = np.zeros(size), np.isfinite(values)
+        origin[cells[known]] = values[known]
+        values = values - origin[cells]
+        return np.asarray(values - mean(values)[cells])
+
+    def skill(state: str, misfit: np.ndarray) -> dict[str, np.ndarray]:
+        """Pearson's correlation, and the efficiency of Nash and Sutcliffe. NaN where nothing varies."""
+        is_angle = turn(own.observations.units, "", own.observations.variable) is not None
+        unknown = np.where(np.isfinite(misfit) & (not is_angle), 0.0, np.nan)
+        y, x = centred(own.observations.value[rows] + unknown), centred(column(f"{state}_mean") + unknown)
+        variance = np.where(mean(y**2) > 0, mean(y**2), np.nan)
+        return {
+            f"{state}_correlation": mean(x * y) / np.sqrt(mean(x**2) * variance),
+            f"{state}_efficiency": 1 - mean(misfit**2) / variance,
+        }
+
     omb, oma = own.omb[rows], own.oma[rows]
     prior_variance, error_variance = own.spread[rows] ** 2, own.observations.error[rows] ** 2
     assimilated = np.where(np.arange(size) < groups, 1.0, np.nan)  # Desroziers holds for these alone
@@ -171,6 +194,8 @@ def _score(
             "count": count,
             "omb_mean": mean(omb),
             "oma_mean": mean(oma),
+            **skill("prior", omb),
+            **skill("analysis", oma),
             "chi2": mean(omb**2 / (prior_variance + error_variance)),
             **{name: np.sqrt(square) for name, square in squares.items()},
             **{name: mean(column(name)) for name in ("prior_crps", "analysis_crps")},

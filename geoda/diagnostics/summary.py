@@ -48,7 +48,10 @@ def summarise(feedback: Mapping[str, xr.Dataset]) -> xr.Dataset:
             )
             for name, state in (("omb_rms", "prior"), ("oma_rms", "analysis"))
         },
-        **{name: scored(name) for name in ("chi2", "error_estimate", "analysis_correlation", "analysis_efficiency")},
+        **{
+            name: scored(name)
+            for name in ("chi2", "error_estimate", "analysis_correlation", "analysis_efficiency")
+        },
         **{
             f"withheld_analysis_{name}": scored(
                 f"analysis_{name}", f"{text} of the analysis at withheld observations", Status.WITHHELD

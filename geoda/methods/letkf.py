@@ -9,7 +9,7 @@ observations in reach. x is the row of anomalies of one state value. As on the t
     (6)  G = Ω^-½, the symmetric root
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from geoda.kernels.columns import letkf_solver
 from geoda.kernels.domain import Domain, Solver
 from geoda.kernels.filters import SQUARE_ROOT
 from geoda.kernels.table import ObservationTable
+from geoda.methods.gains import IN_USE, Gains
 from geoda.methods.local import LocalFilter
 
 
@@ -41,8 +42,14 @@ class Letkf(LocalFilter):
     kernel = SQUARE_ROOT
     has_kalman_mean = True
 
+    gains: Gains | None = field(default_factory=IN_USE.get, compare=False, kw_only=True)
+    """Those of an earlier analysis, in a run that repeats its prior and its network."""
+
     def solver(self, domain: Domain, table: ObservationTable, shared: Any) -> Solver:
         is_plain = len(set(self.localization)) == 1 and not (shared or self.correlated or self.linear_sources)
         if is_plain and self.kernel is not None:
-            return letkf_solver(domain, table, self.localization[0])
+            cutoffs = self.localization[0]
+            if self.gains is not None and cutoffs.vertical == cutoffs.time == np.inf:
+                return self.gains.solver(domain, table, cutoffs)
+            return letkf_solver(domain, table, cutoffs)
         return super().solver(domain, table, shared)

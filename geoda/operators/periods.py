@@ -99,6 +99,11 @@ def instants_of(
     statistic = periods.statistic if periods else "mean"
     timeline = timeline_of(field, layout) if axis else None
     if timeline is None or periods is None:
+        if periods and periods.month_weights is not None and np.ptp(periods.month_weights, axis=1).any():
+            warn(
+                f"{field.name!r} has no times, so the month_weights of {observations.name!r} have no effect. "
+                "Give a state of twelve monthly means, or leave them out if it holds that season's mean."
+            )
         seconds = _seconds(observations, field) if axis and axis.size > 1 else np.full(size, np.nan)
         found = Instants(np.arange(size), seconds, np.ones(size), statistic, np.ones(size, bool))
     else:
@@ -152,7 +157,7 @@ def _doubt(
             else None
         )
     if periods.statistic in _EXTREMES and (own in _EXTREMES or step > lengths.min() / 4):
-        return f"{name} holds the {own} of each {step / 3600:g} h, which does not tell that. Observe another variable"
+        return f"{name} holds the {own} of each {step / 3600:g} h, which does not tell that"
     return None
 
 
@@ -182,8 +187,10 @@ def _over_periods(observations: ObservationSet, field: Field, timeline: Timeline
     periods, axis, size = observations.periods, field.time, observations.size
     assert periods is not None
     assert axis is not None
-    owner, start, end, share, _ = _pieces(observations)
-    steps = timeline.steps(axis.place(start), axis.place(end))
+    owner, start, end, share, seconds = _pieces(observations)
+    since, until = axis.place(start), axis.place(end)
+    # A model calendar puts a day that it lacks on the one before, which may leave a period no length.
+    steps = timeline.steps(since, np.where(until > since, until, since + seconds))
     observation, covered = owner[steps.period], np.bincount(owner, ~steps.covered, size) == 0
     is_instant = (start == end)[steps.period]
     weight = share[steps.period] * np.where(is_instant, 1.0, steps.duration)

@@ -22,6 +22,7 @@ from geoda.io.paths import unused_name
 from geoda.state.layout import describe
 
 _ORIGINAL_DIMS = "geoda_original_dimensions"
+RECORD_DIM = "geoda_record_dimension"  # in a Dataset's encoding: a dimension to store as unlimited
 _LABELS = "geoda_dimension_labels"
 # A dimension with one of these names promises an axis, and compliance-checker wants its coordinate variable.
 _PROMISING_NAMES = ("time", "lat", "latitude", "lon", "longitude", "height", "depth", "altitude", "pressure")
@@ -42,6 +43,7 @@ def to_cf(dataset: xr.Dataset, *, differences: Collection[str] = (), rename: boo
 
     With `rename`, names that CF advises against are changed; otherwise only those that NetCDF cannot store.
     """
+    record = {dataset.encoding.get(RECORD_DIM)} & set(dataset.dims)
     dataset = _with_storable_names(_without_multiindexes(dataset), rename)
     dataset = _with_true_positions(dataset)
     _name_analysis_time(dataset)
@@ -79,7 +81,7 @@ def to_cf(dataset: xr.Dataset, *, differences: Collection[str] = (), rename: boo
         _set_fill_value(name, variable, is_coordinate=name in coordinates)
     repair_references(variables, coordinates, attrs)
     variables = _rename_false_axes(variables, attrs)
-    return StoredDataset(variables, attrs, _unlimited_dims(variables))
+    return StoredDataset(variables, attrs, _unlimited_dims(variables) | set(map(str, record)))
 
 
 def _without_multiindexes(dataset: xr.Dataset) -> xr.Dataset:
