@@ -53,6 +53,7 @@ nav:
   - How to:
       - Stations into a regional ensemble: stations.md
       - A satellite into a chemistry model: chemistry.md
+      - An emission inversion: inversion.md
       - A reanalysis: reanalysis.md
   - The prior:
       - Ensembles: ensembles.md
