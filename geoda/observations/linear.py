@@ -55,6 +55,8 @@ def with_sensitivities(observations: xr.Dataset, sensitivity: Any) -> xr.Dataset
             f"{name}_{key}": renamed(each.variable, {"long_name": f"{key} of {name}"})
             for key, each in array.coords.items()
         }
+        for each in coords.values():
+            each.encoding["_FillValue"] = None  # CF allows a coordinate none, and xarray would add one
         observations = observations.assign_coords(coords).assign(
             {_PREFIX + name: renamed(array.variable, attrs)}
         )

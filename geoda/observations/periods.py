@@ -102,7 +102,9 @@ def with_period(
         )
     else:
         start, end = earlier.start, earlier.end
-    statistic = statistic or (earlier.statistic if earlier else "mean")
+    statistic = (
+        statistic or statistic_in(table.columns["value"].attrs.get("cell_methods"), ("time",)) or "mean"
+    )
     if not isinstance(statistic, str) or statistic not in STATISTICS:
         raise InputError(
             f"statistic= must be one of {', '.join(map(repr, STATISTICS))}; found {statistic!r}."
@@ -123,7 +125,8 @@ def with_month_weights(observations: xr.Dataset, given: Any) -> xr.Dataset:
         raise InputError(f"month_weights= takes {expected}; found {given!r:.60}.") from None
     if weights.shape not in ((12,), shape):
         raise InputError(
-            f"month_weights= takes {expected}, or twelve for each observation; found the shape {weights.shape}."
+            f"month_weights= takes {expected}, or twelve for each observation; "
+            f"found the shape {weights.shape}."
         )
     attrs = {"long_name": "weight of each calendar month within the period", "units": "1"}
     return observations.assign(month_weights=(("obs", "calendar_month"), np.full(shape, weights), attrs))

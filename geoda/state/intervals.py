@@ -180,9 +180,14 @@ def stated_intervals(field: Field, layout: Layout) -> tuple[str, np.ndarray] | N
         return "mean", np.column_stack([stamps, ends[np.searchsorted(ordered, stamps)]])
     statistic = stated_statistic(field, layout)
     if statistic and (ranges := catalogue.variables.get(STEP_RANGE.format(field.name))) is not None:
-        hours = ranges.isel({dim: 0 for dim in ranges.dims if dim != axis.dim}).values
-        if np.isfinite(hours).all():
-            return statistic, np.column_stack([axis.seconds() - 3600 * hours, axis.seconds()])
+        hours = ranges.isel({dim: 0 for dim in ranges.dims if dim != axis.dim})
+        if (ranges == hours).all():
+            return statistic, np.column_stack([axis.seconds() - 3600 * hours.values, axis.seconds()])
+        if ranges.notnull().all():
+            warn(
+                f"The members of {field.name!r} are each a {statistic} over a different step range, and are "
+                "taken for instants. Bring them to the same ranges."
+            )
     try:
         return (statistic, bounds) if statistic and (bounds := axis.bounds()) is not None else None
     except InputError as fault:

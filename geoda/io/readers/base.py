@@ -74,13 +74,15 @@ class FilePeriods(NamedTuple):
     end: np.ndarray
     statistic: str
     doubt: str = ""
-    """What had to be assumed, following "the values". It is a warning unless the caller's keywords settle it."""
+    """What was assumed, to follow "the values" in a warning, unless the caller's keywords settle it."""
 
     def given_to(self, dataset: xr.Dataset) -> xr.Dataset:
         """The set with these periods."""
         if (lasts := self.end > self.start).any():
             start, end = (np.where(lasts, each, np.datetime64("NaT")) for each in (self.start, self.end))
             dataset = assign_periods(dataset, start, end, self.statistic)
+        elif self.doubt:  # for `period=` to complete
+            dataset.variables["value"].attrs["cell_methods"] = f"time: {self.statistic}"
         if self.doubt:
             dataset.encoding[PERIOD_DOUBT] = self.doubt
         return dataset

@@ -13,6 +13,7 @@ from cf_units import Unit
 from geoda.errors import InputError
 from geoda.io.states.stacking import Stack
 from geoda.state.conventions import LEAD_TIME_NAMES
+from geoda.state.intervals import STEP_RANGE
 from geoda.state.time_units import as_meant
 from geoda.units import cf_spelling
 
@@ -126,6 +127,8 @@ def _must_agree(name: Hashable, state: xr.Dataset, fixed: Collection[Hashable], 
         return True
     if standard_name in ("latitude", "longitude") or re.fullmatch(r"degrees?_?(north|east|N|E)", units):
         return True
+    if str(name).endswith(STEP_RANGE.format("")):
+        return False
     if is_lag(name, variable) and (standard_name in _LAGS or name in state.coords):
         return not any(
             is_time(state.variables[n]) and not is_lag(n, state.variables[n]) for n in state.coords

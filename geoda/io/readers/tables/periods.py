@@ -1,6 +1,7 @@
 """The periods that the rows of a table stand for: from columns of starts and ends, or as a product's days."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,24 +51,26 @@ def stated_ends(columns: TableColumns) -> dict[int, np.ndarray]:
 def table_periods(
     columns: TableColumns,
     value: int,
+    dated_by: list[int],
     ends: dict[int, np.ndarray],
     arrays: dict[str, np.ndarray],
     calendar: tuple[np.ndarray, np.ndarray] | None,
 ) -> FilePeriods | None:
     """The periods of the column `value`, if the table tells them.
 
-    `ends` are its `stated_ends`, and `calendar` those of its lone years or months.
+    The columns `dated_by` gave its times. `ends` are its `stated_ends`, and `calendar` those of its lone
+    years or months.
     """
     said = words(columns.headings[value].name)
     statistic = next((_STATISTICS[word] for word in said if word in _STATISTICS), None)
-    if ends:
+    if ends and _label_them(arrays["time"], *ends.values()):
         start, end = ends.values()
         # Dates such as 1 to 31 January name the last day, not the instant at which it ends.
         if _are_dates(start) and _are_dates(end):
             following = np.isin(end + _DAY, start).sum() + _starts_month(end + _DAY).sum()
             if following > np.isin(end, start).sum() + _starts_month(end).sum() or (start == end).any():
                 end = end + _DAY
-        doubt = f"are taken for means between {columns.listing(list(ends))}; confirm or change that with statistic="
+        doubt = f"are taken for means between {columns.listing(list(ends))}; settle that with statistic="
         return FilePeriods(start, end, statistic or "mean", "" if statistic else doubt)
     if calendar:
         is_whole = (calendar[1] > calendar[0]).any()
@@ -77,19 +80,17 @@ def table_periods(
     name, names = simplified(columns.headings[value].name), {simplified(h.name) for h in columns.headings}
     if "Daily Averages,UNITS" in columns.table.preamble:  # AERONET
         start = time.astype("datetime64[D]")
-        doubt = (
-            "are daily averages, and are taken for means over the UTC day, though only daylight was sampled"
-        )
+        doubt = "are taken for means over the UTC day, though only daylight was sampled; period= changes that"
         return FilePeriods(start, start + _DAY, "mean", doubt)
     if name == "samplemeasurement" and {"poc", "timegmt"} <= names and "sampleduration" not in names:
         return FilePeriods(time, time + _HOUR, "mean")  # The EPA's hourly files give the start of the hour.
     if name in _GHCN_DAILY and _is_ghcn_daily(columns, arrays):
-        return _local_days(columns, arrays, _GHCN_DAILY[name], " (many stations end theirs in the morning)")
+        return _local_days(columns, dated_by, arrays, _GHCN_DAILY[name], " (many end in the morning)")
     if name in _AQS_DAILY and {"poc", "datelocal"} <= names:
-        return _local_days(columns, arrays, _AQS_DAILY[name])
+        return _local_days(columns, dated_by, arrays, _AQS_DAILY[name])
     # The highest of a day's 8-hour means is no plain maximum.
     if "daily" in said and statistic and "8" not in said:
-        return _local_days(columns, arrays, statistic)
+        return _local_days(columns, dated_by, arrays, statistic)
     return None
 
 
@@ -108,21 +109,37 @@ def _is_ghcn_daily(columns: TableColumns, arrays: dict[str, np.ndarray]) -> bool
     return is_daily and any(_GHCN_STATION.fullmatch(str(each)) for each in arrays.get("station", ())[:1])
 
 
+def _label_them(times: np.ndarray, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether the times are the periods' starts, middles or ends. A station's years of service are not."""
+    known = (end > start) & ~np.isnat(times)
+    share = (times - start)[known] / (end - start)[known]
+    return bool(
+        np.count_nonzero(np.abs(2 * share - np.round(2 * share).clip(0, 2)) < 0.1) >= 0.9 * share.size
+    )
+
+
 def _local_days(
-    columns: TableColumns, arrays: dict[str, np.ndarray], statistic: str, caveat: str = ""
-) -> FilePeriods | None:
+    columns: TableColumns,
+    dated_by: list[int],
+    arrays: dict[str, np.ndarray],
+    statistic: str,
+    caveat: str = "",
+) -> FilePeriods:
     """Days from midnight in the stated zone, or else in the one that the longitude suggests."""
-    time, doubt = arrays["time"], ""
-    if columns.options.timezone or columns.table.zone:
-        if np.unique((time - time.astype("datetime64[D]"))[~np.isnat(time)]).size > 2:  # summer and winter
-            return None
-    elif _are_dates(time):
-        east = (np.nan_to_num(arrays["longitude"]) + 180) % 360 - 180
-        time = time - np.round(east / 15).astype(int) * _HOUR
+    time, options = arrays["time"], columns.options
+    as_typed = read_times(TableColumns(columns.table, replace(options, timezone="UTC")), dated_by)
+    if not _are_dates(as_typed):
         doubt = (
-            f"are each taken for the {statistic} over a local day{caveat}, from midnight in the zone that the "
-            "longitude suggests. Give timezone= or period= to say when the days start"
+            "seem to be daily, but their times are not dates, so they are taken for instants. Give period="
         )
-    else:
-        return None
+        return FilePeriods(time, time, statistic, doubt)
+    is_utc = not {"utc", "gmt"}.isdisjoint(words(columns.headings[dated_by[0]].text))
+    if options.timezone or columns.table.zone or is_utc or not _are_dates(time):
+        return FilePeriods(time, time + _DAY, statistic)
+    east = (np.nan_to_num(arrays["longitude"]) + 180) % 360 - 180
+    time = time - np.round(east / 15).astype(int) * _HOUR
+    doubt = (
+        f"are each taken for the {statistic} over a local day{caveat}, from midnight in the zone that the "
+        "longitude suggests. Give timezone= or period= to say when the days start"
+    )
     return FilePeriods(time, time + _DAY, statistic, doubt)

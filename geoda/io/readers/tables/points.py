@@ -107,7 +107,7 @@ def table_set(columns: TableColumns, source: str, *, flags_known: bool = False) 
     gas = simplified(columns.headings[value].name)
     if as_fraction(options.units or own_units or ""):
         dataset.variables["value"].attrs.update(molar_mass_attribute(gas))
-    periods = table_periods(columns, value, ends, arrays, calendar)
+    periods = table_periods(columns, value, times, ends, arrays, calendar)
     return periods.given_to(dataset) if periods else dataset
 
 

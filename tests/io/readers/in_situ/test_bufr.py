@@ -192,6 +192,20 @@ def test_sums_over_unlike_periods_are_told_apart(opened):
     with pytest.warns(GeodaWarning, match=r"unlike periods \(1, 6 h\)"):
         found = opened(rain, value=name)
     assert_allclose(found.isel(obs=found["period"] == 3600)["value"], [2])
+    assert_allclose((found.period_start - found.time) / np.timedelta64(1, "h"), [-6, -1])
+    assert found.value.attrs["cell_methods"] == "time: sum"
+
+
+def test_periods_that_end_before_the_report_or_are_in_the_name(opened):
+    highest = "maximumTemperatureAtHeightAndOverPeriodSpecified"
+    for descriptors, values, hours, statistic in (
+        ([4024, 4024, 12111], {"timePeriod": [-18, -6], highest: 290.0}, [-18, -6], "maximum"),
+        ([13023], {"totalPrecipitationPast24Hours": 3.0}, [-24, 0], "sum"),
+    ):
+        found = opened(message([*HEADER, *descriptors], values), value=list(values)[-1]).isel(obs=0)
+        ends = [(found[end] - found.time) / np.timedelta64(1, "h") for end in ("period_start", "period_end")]
+        assert_allclose(ends, hours)
+        assert found.value.attrs["cell_methods"] == f"time: {statistic}"
 
 
 def test_what_cannot_be_read_is_named(opened, monkeypatch):

@@ -291,7 +291,8 @@ def test_real_tables(real_data):
         return found.isel(obs=found["good"].values)
 
     aeronet = opened("aeronet_aod.dat", "AOD_500nm")
-    epa = opened("ad_viz_plotval_data.csv", "Daily Mean PM2.5 Concentration")
+    with pytest.warns(GeodaWarning, match="local day"):
+        epa = opened("ad_viz_plotval_data.csv", "Daily Mean PM2.5 Concentration")
     with pytest.warns(GeodaWarning, match="322 with no value"):
         buoys = opened("ndbc_latest_obs.txt", "WTMP")
     for found, name, names, layout in [
