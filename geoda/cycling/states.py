@@ -11,12 +11,13 @@ import xarray as xr
 from geoda._version import FORMAT_VERSION
 from geoda.errors import GeodaError, InputError
 from geoda.io.netcdf_files import load_netcdf, require_known_version
-from geoda.observations.times import as_times
+from geoda.observations.times import as_times, as_xarray_would
 from geoda.state.annotations import annotate
 from geoda.state.catalogue import PREFIX
 from geoda.state.layout import Layout, describe
 from geoda.state.model import TimeAxis
 from geoda.state.parameters import with_parameters
+from geoda.state.time_units import UNIX_SECONDS
 from geoda.units import convertible
 
 TIME = "time"
@@ -154,9 +155,12 @@ def store(state: xr.Dataset, path: Path) -> None:
     for holder in holders:
         holder.attrs = {key: value for key, value in holder.attrs.items() if _storable(key, value)}
     plain.attrs[_VERSION] = FORMAT_VERSION
-    encoding = {
+    encoding: dict[Any, dict[str, Any]] = {
         name: {"_FillValue": None} for name, each in plain.variables.items() if "_FillValue" not in each.attrs
     }
+    for name, each in plain.variables.items():
+        if each.dtype.kind == "M" and as_xarray_would(as_times(each.values)).dtype != "datetime64[ns]":
+            encoding.setdefault(name, {}).update(units=UNIX_SECONDS, dtype=float)
     try:
         plain.to_netcdf(path, engine="netcdf4", encoding=encoding)
     except (OSError, RuntimeError) as error:

@@ -14,6 +14,7 @@ from xarray.backends import NetCDF4DataStore
 from geoda._compat.xarray import NETCDF_LOCK, may_be_open_in_xarray, never_close
 from geoda._version import FORMAT_VERSION
 from geoda.errors import InputError
+from geoda.state.time_units import date_coder
 
 
 @contextmanager
@@ -29,7 +30,9 @@ def locked_netcdf(path: Path, mode: str = "r", **options: Any) -> Iterator[netCD
 def load_netcdf(path: Path, **decoding: Any) -> xr.Dataset:
     """The whole file. `xarray.load_dataset` holds the lock for the values, but not for the attributes."""
     with locked_netcdf(path) as file:
-        dataset = xr.open_dataset(NetCDF4DataStore(file, lock=False), engine="store", **decoding).load()
+        store, dropped = NetCDF4DataStore(file, lock=False), decoding.get("drop_variables")
+        coder = date_coder(xr.open_dataset(store, engine="store", decode_cf=False, drop_variables=dropped))
+        dataset = xr.open_dataset(store, engine="store", decode_times=coder, **decoding).load()
     dataset.set_close(None)
     dataset.encoding["source"] = str(path.absolute())
     return dataset

@@ -5,8 +5,8 @@ differ, and in equations 5 and 6 of the theory page the anomalies x G do not dep
 
     the mean moves by K d,   K = x G G Yᵀ W / (N − 1)
 
-So two passes of the filter give K, and every later year costs one product. The result agrees with the filter's
-to its tolerance, and has the same bits whether the gain was found now or earlier.
+So two passes of the filter give K, and every later year costs one product. The result agrees with the
+filter's to its tolerance, and has the same bits whether the gain was found now or earlier.
 """
 
 from collections.abc import Iterator

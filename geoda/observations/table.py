@@ -50,6 +50,14 @@ class ObservationSet:
     sensitivities: dict[str, xr.DataArray]  # of a linear set, by state variable; else empty
     offset: np.ndarray  # what a linear set reads for a state of zeros
 
+    def within(self, start: np.datetime64, end: np.datetime64) -> np.ndarray:
+        """Where start < time <= end. A period that begins at its time, such as a year, counts after it."""
+        time = self.time
+        assert time is not None
+        if self.periods is not None:
+            time = np.where(time == self.periods.start, time + np.timedelta64(1, "us"), time)
+        return (start < time) & (time <= end)
+
 
 def read_set(dataset: xr.Dataset) -> ObservationSet:
     """Check a Dataset against the observation table. Raises InputError for anything it cannot mean."""

@@ -153,7 +153,7 @@ def _within(window: tuple[Any, Any], step: Step, observations: xr.Dataset) -> xr
         start, end = (as_times(limit) for limit in window)
     except (TypeError, ValueError):
         raise InputError(f"window= takes two times such as '2024-01-31T21:00', found {window!r}") from None
-    aside = records.set.use & ~((records.set.time > start) & (records.set.time <= end))
+    aside = records.set.use & ~records.set.within(start, end)
     records.replace("use", records.set.use & ~aside)
     result = step(records.dataset.assign({_SET_ASIDE: ("obs", aside)}))
     result["use"] = result["use"].copy(data=result["use"].values | result[_SET_ASIDE].values)

@@ -399,9 +399,8 @@ def _status(
                 f"window= selects by time, but the observations {observations.name!r} have none. "
                 "Give them a time, or leave the window out."
             )
-        start, end = settings.window
         flag(status, np.isnat(observations.time), Status.INCOMPLETE)
-        flag(status, ~((start < observations.time) & (observations.time <= end)), Status.OUTSIDE_WINDOW)
+        flag(status, ~observations.within(*settings.window), Status.OUTSIDE_WINDOW)
     return np.where(status == Status.ASSIMILATED, of_place, status)
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from geoda.errors import InputError
 from geoda.units import conversion, convertible
 
+UNIX_SECONDS = "seconds since 1970-01-01"
 _ORIGIN = re.compile(
     r"(?P<start>.* since +-?\d+-\d\d?-\d\d?)[T ]+"
     r"(?P<clock>\d\d?(?::\d\d?){0,2}(?:\.\d*)?)(?![\d:.]) *(?P<zone>.*)"
@@ -41,6 +42,15 @@ def explicit_origin(units: str) -> str | None:
     if (clock, zone) == origin.group("clock", "zone"):
         return units
     return f"{origin['start']} {clock} {zone}".strip()
+
+
+def date_coder(raw: xr.Dataset) -> xr.coders.CFDatetimeCoder:
+    """For an undecoded file. Dates that geoda wrote come back as datetime64, also beyond 1678 to 2261."""
+    is_far = "geoda_format_version" in raw.attrs and any(
+        each.attrs.get("units") == UNIX_SECONDS and (np.abs(each.values) > 9.2e9).any()
+        for each in raw.variables.values()
+    )
+    return xr.coders.CFDatetimeCoder(time_unit="us" if is_far else "ns")
 
 
 def require_decoded_rightly(name: str, dates: xr.Variable) -> None:

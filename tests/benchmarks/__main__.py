@@ -24,8 +24,10 @@ ONLY_WHEN_NAMED = {
     "twins": "Published twin experiments",
     "hybrid": "Choosing a hybrid by cross-validation",
     "tracer": "A reanalysis of the tracer twin",
+    "inversion": "A cycled inversion",
     "windows": "A thousand offline windows",
     "footprints": "Footprints",
+    "millennium": "A millennium",
     "release": "Beside the last release",
     LARGE: "Larger than memory",
 }

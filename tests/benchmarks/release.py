@@ -11,6 +11,7 @@ import sys
 import tarfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -38,7 +39,7 @@ CASES = {
 }
 
 
-def _use(folder):
+def use(folder):
     sys.path.insert(0, folder)
     import geoda
 
@@ -78,19 +79,26 @@ def _forget():
     _analysis.cache_clear()
 
 
-def report(quick):
+@contextmanager
+def baseline():
+    """The earlier commit, and a folder that holds its code."""
     commit = os.environ.get("GEODA_BASELINE", "b80fa94")
     archive = subprocess.run(
         ["git", "archive", commit, "geoda"], cwd=ROOT, capture_output=True, check=True
     ).stdout
-    header("Workload, one thread", commit, "This code", "Ratio", "Largest difference")
-    spawn = multiprocessing.get_context("spawn")
     with TemporaryDirectory() as earlier:
         with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
             tar.extractall(earlier, filter="data")
+        yield commit, earlier
+
+
+def report(quick):
+    spawn = multiprocessing.get_context("spawn")
+    with baseline() as (commit, earlier):
+        header("Workload, one thread", commit, "This code", "Ratio", "Largest difference")
         with (
-            ProcessPoolExecutor(1, spawn, _use, (earlier,)) as before,
-            ProcessPoolExecutor(1, spawn, _use, (str(ROOT),)) as now,
+            ProcessPoolExecutor(1, spawn, use, (earlier,)) as before,
+            ProcessPoolExecutor(1, spawn, use, (str(ROOT),)) as now,
         ):
             for name in CASES:
                 for pool in before, now:

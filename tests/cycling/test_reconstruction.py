@@ -102,7 +102,9 @@ def test_a_proxy_may_be_linear_in_the_state(tmp_path):
 
 def test_a_model_runs_in_any_year(tmp_path):
     period = {"start": 1000, "end": 1002, "window": "1 year"}
-    frame = pd.DataFrame({"lat": 5.0, "lon": 50.0, "year": [1000, 1001, 1002], "t": 1.0})
+    frame = pd.DataFrame(
+        {"lat": 5.0, "lon": 50.0, "time": ["1000-05-01", "1001-05-01", "1002-05-01"], "t": 1.0}
+    )
     done = geoda.run(
         period=period,
         prior=prior().fillna(0),

@@ -70,7 +70,7 @@ def test_months_and_fractions_of_years():
 def test_years_before_present_are_not_taken_for_dates():
     frame = table(**{"year (BP)": [100, 200]})
     assert "time" not in geoda.open_observations(frame, value="t", **KEYS)
-    with pytest.raises(InputError, match="common era|bare number"):
+    with pytest.raises(InputError, match=r"common era|bare number"):
         geoda.open_observations(frame, value="t", time="year (BP)", **KEYS)
 
 

@@ -23,8 +23,8 @@ from geoda.cycling.config import Source, read_config, under
 from geoda.cycling.inputs.priors import view_of
 from geoda.cycling.loop.cycle import Cycler
 from geoda.cycling.loop.journal import Done, Journal, Listener, Stopwatch, ending_logged, within
-from geoda.cycling.plan import Plan
 from geoda.cycling.loop.repeating import repeats
+from geoda.cycling.plan import Plan
 from geoda.cycling.states import TIME
 from geoda.cycling.storage.fingerprint import fingerprint
 from geoda.cycling.storage.folder import CHECKPOINT, RECORD, RunFolder, read_json
@@ -206,7 +206,9 @@ def _run_windows(
 
 def _is_dated_at_end(record: dict[str, Any]) -> bool:
     """As earlier versions dated the analysis of a month or a year. Their runs go on in the same way."""
-    return bool(record["times"] == [(as_times(record["end"]) - np.datetime64(0, "s")) / np.timedelta64(1, "s")])
+    return bool(
+        record["times"] == [(as_times(record["end"]) - np.datetime64(0, "s")) / np.timedelta64(1, "s")]
+    )
 
 
 # Offline windows, whose priors come from files, and which therefore run side by side.

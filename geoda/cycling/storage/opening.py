@@ -225,6 +225,7 @@ def _along_time(name: str, like: xr.Variable, parts: Sequence[_CycleFile], *, co
         for index in range(count)
     ]
     dtype = like.dtype if complete or like.dtype.kind not in "iub" else np.dtype(float)
+    dtype = np.dtype("datetime64[us]") if dtype.kind == "M" else dtype  # Later cycles may lie beyond 2261.
     source = _OverFiles(name, places, tuple(chunks), tuple(map(sum, chunks.values())), dtype)
     meta = np.empty((0,) * len(chunks), dtype)
     array = da.from_array(
@@ -292,7 +293,7 @@ class _OverFiles:
         return xr.decode_cf(
             xr.Dataset({self.name: raw}),
             decode_coords=False,
-            decode_times=kind in "MmO",
+            decode_times=kind in "MmO" and xr.coders.CFDatetimeCoder(time_unit="us"),
             decode_timedelta=kind == "m",
             concat_characters=kind == "S" or values.dtype != "S1",
         )[self.name].values

@@ -31,9 +31,9 @@ from geoda.observations.table import read_set
 from geoda.result import Result, computation_of
 from geoda.result.computation import write_analysis
 from geoda.state.layout import describe
+from geoda.state.time_units import UNIX_SECONDS
 
 ANALYSIS, DIAGNOSTICS, SMOOTHED = "analysis.nc", "analysis.diagnostics.nc", "smoothed.nc"
-_EPOCH = "seconds since 1970-01-01"
 _READ_AT_ONCE = 2**20  # values
 CycleRecord = dict[str, Any]  # the contents of cycle.json, whose keys are part of the folder's format
 LAGGED = "lagged.nc"  # in a checkpoint: the analyses that later windows will still update
@@ -89,7 +89,7 @@ def _joinable(written: xr.Dataset) -> xr.Dataset:
     written = written.copy()
     written.encoding[RECORD_DIM] = TIME
     if "units" not in (time := written.variables[TIME]).encoding:
-        time.encoding["units"] = _EPOCH
+        time.encoding["units"] = UNIX_SECONDS
     return written
 
 
@@ -108,8 +108,10 @@ def _contents(draft: Path) -> CycleRecord:
             file.set_auto_maskandscale(False)
         time = analysis[TIME]
         seconds = time[:]
-        if time.units != _EPOCH:
-            seconds = cftime.date2num(cftime.num2date(seconds, time.units, time.calendar), _EPOCH, time.calendar)
+        if time.units != UNIX_SECONDS:
+            seconds = cftime.date2num(
+                cftime.num2date(seconds, time.units, time.calendar), UNIX_SECONDS, time.calendar
+            )
         return {
             "times": np.asarray(seconds, float).tolist(),
             "variables": {

@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from geoda.errors import InputError
-from geoda.state.time_units import as_meant
+from geoda.observations.times import as_times, as_xarray_would
+from geoda.state.time_units import UNIX_SECONDS, as_meant
 
 REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
-_REFORM = np.datetime64("1582-10-15")
 _LAZY_TIME_UNITS = "microseconds since 1970-01-01"  # exact in float64 until the year 2255
 
 
@@ -97,14 +97,21 @@ def _characters(name: Hashable, variable: xr.Variable, values: Any) -> tuple[tup
 def _times(variable: xr.Variable, preferred: Any) -> xr.Variable:
     """Times as float64 with NaN for NaT, in the preferred units if those lose nothing."""
     is_duration = variable.dtype.kind == "m"
-    coder = xr.coders.CFTimedeltaCoder() if is_duration else xr.coders.CFDatetimeCoder(time_unit="us")
+    coder = xr.coders.CFTimedeltaCoder() if is_duration else xr.coders.CFDatetimeCoder()
     kept = {"calendar": preferred["calendar"]} if "calendar" in preferred and not is_duration else {}
     if variable.dtype.kind == "M" and str(kept.get("calendar")).lower() not in ("standard", "gregorian"):
         kept = {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar", "dtype")}
     lazy = variable.chunks is not None
-    if variable.dtype.kind == "M" and not lazy and (variable.values.astype("M8[D]") < _REFORM).any():
-        kept = {}  # Earlier, the standard calendar is the Julian one.
+    if variable.dtype.kind == "M" and not lazy:
+        dates = as_times(variable.values)
+        is_whole = (variable.values == variable.values.astype("M8[s]")).all()
+        is_asked = preferred.get("units") == UNIX_SECONDS and not kept and is_whole
+        # Far from today, xarray writes origins that it cannot read, and the standard calendar is the Julian.
+        if is_asked or as_xarray_would(dates).dtype == dates.dtype:
+            attrs |= {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian"}
+            attrs.setdefault("units_metadata", "leap_seconds: none")
+            return xr.Variable(variable.dims, (dates - np.datetime64(0, "s")) / np.timedelta64(1, "s"), attrs)
     choices = [{"units": preferred["units"]}] if "units" in preferred else []
     choices += [{"units": "microseconds" if is_duration else _LAZY_TIME_UNITS}] if lazy else [{}]
     for choice in choices:

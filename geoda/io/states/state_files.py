@@ -21,7 +21,7 @@ from geoda.io.paths import file_kind, reading, require_whole
 from geoda.io.states.grib import open_grib
 from geoda.io.states.hdf5_offsets import contiguous_extents, read_slab
 from geoda.state.default_fill import FLOAT_FILL, mask_default_fill, without_fill
-from geoda.state.time_units import explicit_origin
+from geoda.state.time_units import date_coder, explicit_origin
 
 # A read passes each stored chunk once, so a larger cache would only cost memory.
 _CHUNK_CACHE_BYTES = 2**16
@@ -281,7 +281,11 @@ def _decoded(raw: xr.Dataset, path: Path) -> xr.Dataset:
         hidden = {name: raw.variables[name].attrs.pop("units", None) for name in unreadable}
         try:
             # A variable in "days" stays a number unless xarray marked it as a duration.
-            state = xr.decode_cf(raw, decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False))
+            state = xr.decode_cf(
+                raw,
+                decode_times=date_coder(raw),
+                decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+            )
         except (ValueError, TypeError, OverflowError) as error:
             raise InputError(f"Cannot decode {path}: {error}") from error
     for name, units in hidden.items():
