@@ -117,6 +117,8 @@ def _describe(
                 f"{path} is text, but no table with columns of latitude and longitude was found in it. "
                 "If it has them, name them with --latitude and --longitude; for one place, give its numbers."
             )
+    if may_be_state and path.stem.endswith(".totals") and (lines := _totals_lines(path)):
+        return lines, None
     state = open_state([path])
     # A grid can hold observations too, but only the flags can say so.
     is_meant = not state.layout.fields or of_sets.get("value") in state.layout.fields
@@ -124,6 +126,23 @@ def _describe(
         with wording(SET_FLAGS):
             return set_lines(path, of_sets, insist=True) or [], None
     return state.outline, state
+
+
+def _totals_lines(path: Path) -> list[str]:
+    from geoda.diagnostics.summary import totals_rows
+    from geoda.io.states.state_files import open_file
+
+    with wording({}):
+        stored = open_file(path)
+    is_whole = {
+        "total",
+        "units",
+        "degrees_of_freedom",
+    } <= stored.variables.keys() and "geoda_totals" in stored.attrs
+    return [
+        f"{name} [{units or 'no units'}]: prior {prior}, analysis {analysis}, degrees of freedom {freedom}"
+        for name, units, prior, analysis, freedom in (totals_rows(stored, "+-") if is_whole else [])
+    ]
 
 
 def _completed(groups: list[_Alike], open_state: OpenState) -> list[_Alike]:

@@ -174,9 +174,10 @@ def _run(path: Path) -> Subject:
         return {name: open_run(path, feedback=name) for name in names}
 
     def totals() -> xr.Dataset:
+        latest = open_run(path) if "total" in run.dims and "analysis.lag" in configuration else run
         own = {
             str(name).removeprefix("total_"): each
-            for name, each in run.variables.items()
+            for name, each in latest.variables.items()
             if "total" in each.dims
         }
         labels = {"units": xr.Variable("total", [""] * run.sizes.get("total", 0))}

@@ -196,7 +196,9 @@ def pictures_of_variable(subject: Subject, name: str, *, first: bool) -> Iterato
 
 def picture_of_total(subject: Subject, name: str) -> Picture:
     """One of a run's totals against time."""
-    return _picture(plots.time_series(subject, total=name), "The total in each cycle.")
+    return _picture(
+        plots.time_series(subject, total=name), "The total in each cycle; with a lag, its latest estimate."
+    )
 
 
 def pictures_of_set(subject: Subject, name: str) -> Iterator[Picture]:

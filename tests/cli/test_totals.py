@@ -51,7 +51,8 @@ def test_a_total_is_printed_and_written(run, text, weights, units):
     sums = analysis.scale.values.reshape(-1, CELLS) @ weights
     assert_allclose([stored.analysis_mean, stored.analysis_spread], [sums.mean(), sums.std(ddof=1)])
     assert stored["units"] == units
-    assert "+-" in ran.row("a [b]")[-2]
+    assert "+-" in (printed := ran.row("a [b]")[-2])
+    assert f"analysis {printed}" in run("inspect out.totals.nc").out
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,11 @@ from numpy.testing import assert_allclose
 
 import geoda
 from geoda import plots
+from geoda.plots.figures import new_figure, time_axis
 from tests.analysis.test_linear import CELLS, COUNT, EDGES, TAPER, state
 from tests.analysis.test_linear_outputs import AWKWARD, CASE, of_edges
+from tests.cli.running import run_geoda
+from tests.cycling.test_inversion import DAYS, TOTALS, inversion, total
 
 USE = np.arange(COUNT) % 3 > 0
 
@@ -58,3 +61,29 @@ def test_the_innovations_of_towers_are_charted(place):
     expected = CASE.y - 1900 - CASE.h @ CASE.x.mean(1)
     assert_allclose(axes.collections[0].get_offsets()[:, 1], expected[~USE])
     assert plots.statuses(result).axes
+
+
+def test_a_run_shows_the_latest_totals_and_its_parameters_against_time(tmp_path):
+    geoda.run(inversion(lag=2, totals=TOTALS), output=tmp_path)
+    (axes,) = plots.time_series(tmp_path, total="sum").axes
+    mean, spread = np.transpose([total(day, min(day + 2, DAYS)) for day in range(1, DAYS + 1)])
+    assert_allclose(axes.lines[1].get_ydata(), mean)
+    assert axes.collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx((mean + spread).max())
+    assert [each.get_title() for each in plots.maps(tmp_path, variable="boundary").axes] == ["west", "east"]
+    page = geoda.write_report(tmp_path, tmp_path / "page.html").read_text("utf-8")
+    assert f"{mean[-1]:.3f} ± {spread[-1]:.3f}" in page
+    assert "The total in each cycle" in page
+    assert f"{mean[-1]:.3f} +- {spread[-1]:.3f}" in run_geoda("inspect", tmp_path).out
+    with pytest.raises(geoda.InputError, match="total= must be one of 'sum'"):
+        plots.time_series(tmp_path, total="other")
+
+
+@pytest.mark.parametrize(
+    ("times", "years"),
+    [
+        (np.array(["-0500-01-01", "0001-01-01", "1000-01-01"], "M8[us]"), [-500, 1, 1000]),
+        (xr.date_range("0850", periods=2, freq="180D", calendar="360_day").values, [850, 850.5]),
+    ],
+)
+def test_dates_beyond_matplotlibs_are_shown_as_years(times, years):
+    assert_allclose(time_axis(new_figure("", (3, 3))[1][0], times), years, atol=0.01)
