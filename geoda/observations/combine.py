@@ -75,7 +75,7 @@ def _joined_sensitivities(sets: Sequence[xr.Dataset], labels: Sequence[str]) -> 
                 f"{labels[0]} has sensitivities to {sorted(found[0]) or 'nothing'} but {label} to "
                 f"{sorted(own) or 'nothing'}; open them as separate sets"
             )
-        units = _units("value", part), _units("value", sets[0])
+        units = _units("value", part) or "", _units("value", sets[0]) or ""
         if own and units[0] != units[1] and not (convertible(*units) and conversion(*units) == (1.0, 0.0)):
             raise InputError(
                 f"{labels[0]} has sensitivities in {units[1]!r} but {label} in {units[0]!r}; open them as "

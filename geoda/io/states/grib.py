@@ -90,7 +90,7 @@ def _with_step_ranges(state: xr.Dataset, ranges: dict[tuple[int, str, int], floa
         own = variable.encoding["coordinates"].split()
         steps = [state.variables[key] for key in own if state.variables[key].dtype.kind == "m"]
         if steps and variable.attrs.get("GRIB_stepType") in GRIB_STATISTICS:
-            kind = variable.attrs.get("GRIB_paramId"), variable.attrs["GRIB_stepType"]
+            kind = variable.attrs.get("GRIB_paramId", 0), variable.attrs["GRIB_stepType"]
             ends = np.round(steps[0].values / np.timedelta64(1, "s"))
             hours = np.reshape([ranges.get((*kind, end), np.nan) for end in ends.flat], ends.shape)
             attrs = {"long_name": f"time that each value of {name} covers", "units": "h"}

@@ -247,10 +247,9 @@ def _period(message: Message, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _with_periods(dataset: xr.Dataset, name: str, lag: np.ndarray | float) -> xr.Dataset:
     """Sums and extremes with their periods, which older elements have in their names."""
     statistic = next((each for word, each in _STATISTICS.items() if word in name.lower()), None)
+    seconds = dataset["period"].values if "period" in dataset else None
     if hours := re.search(r"Past(\d+)Hours?$", name):
         seconds = np.full(dataset.sizes["obs"], 3600.0 * int(hours[1]))
-    else:
-        seconds = dataset["period"].values if "period" in dataset else None
     if statistic is None or seconds is None:
         return dataset
     end = dataset["time"].values - np.round(np.nan_to_num(lag)).astype("timedelta64[s]")
