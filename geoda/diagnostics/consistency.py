@@ -98,9 +98,13 @@ class Consistency:
             f"Over {len(parts.rows)} observations, chance and the prior's own errors explain a mean of about "
             f"{own.amount(abs(parts.mean) / deviations)}. The mean of observation minus analysis is "
             f"{own.amount(left)}.",
-            "Either the set is biased, or the prior is off over the whole network; an independent set tells "
-            "which. Check the set's units, heights and time zone, and that it measures what the prior holds. "
-            "If the bias is the set's own, remove it with geoda.prepare.remove_bias.",
+            # Only a linear set has an offset. To remove its mean would remove what an inversion looks for.
+            "In an inversion this may be the signal: sources that are off everywhere. Check the set's offset "
+            "and the units of its sensitivities. If the offset is uncertain, estimate it as a parameter."
+            if "offset" in own.columns.columns
+            else "Either the set is biased, or the prior is off over the whole network; an independent set "
+            "tells which. Check the set's units, heights and time zone, and that it measures what the prior "
+            "holds. If the bias is the set's own, remove it with geoda.prepare.remove_bias.",
         )
 
     def _mean_beyond_local_errors(self) -> float:

@@ -9,7 +9,7 @@ import geoda
 from geoda.diagnostics.summary import with_uncertainty
 from geoda.io.states.state_files import open_file
 from geoda.units import product_of_units
-from tests.analysis.test_linear import CELLS, COUNT, EDGES, STATIC, TAPER, Inversion, N, state
+from tests.analysis.test_linear import CELLS, COUNT, EDGES, STATIC, TAPER, Inversion, N, on_grid, state
 from tests.compliance import assert_cf_compliant
 
 CASE = Inversion.make()
@@ -184,3 +184,14 @@ def test_a_parameter_takes_bounds_and_logarithms():
     gain = joint[:3, 3:] @ np.linalg.inv(joint[3:, 3:] + np.diag(CASE.error**2))
     expected = np.log(x).mean(1) + gain @ (h.sum(1) - h @ x.mean(1))
     assert_allclose(np.log(logged.analysis.boundary).mean("member"), expected)
+
+
+def test_an_inversion_is_not_advised_to_remove_its_signal():
+    rng = np.random.default_rng(0)
+    h = rng.uniform(size=(400, CELLS)) * (rng.uniform(size=(400, CELLS)) < 0.1)
+    prior = state(1 + 0.5 * rng.standard_normal((CELLS + 3, 40)))[["scale"]]
+    towers = CASE.towers(sensitivity={"scale": on_grid(h, "obs")}, value=1900 + 2 * h.sum(1), error=0.3)
+    (bias,) = (
+        each for each in geoda.assimilate(prior, towers, localization=None).findings() if each.kind == "bias"
+    )
+    assert "may be the signal" in bias.advice
