@@ -186,9 +186,10 @@ class Plan:
 def _holding(window: Window, sets: Sequence[xr.Dataset]) -> tuple[np.datetime64, np.datetime64]:
     """The window's limits, widened for periods that belong to it but are stamped with a time outside."""
     start, end = window.start, window.end
-    for each in (read_set(each) for each in sets if reach.reaches_back(each)):
-        if each.time is not None and (times := each.time[~np.isnat(each.time)]).size:
-            start, end = min(start, times.min() - np.timedelta64(1, "s")), max(end, times.max())
+    for each in map(read_set, sets):
+        if each.periods and each.time is not None:
+            tick, times = np.timedelta64(1, "s"), each.time[~np.isnat(each.time) & ~each.within(start, end)]
+            start, end = min([start, *(times - tick)]), max([end, *(times + tick)])
     return start, end
 
 

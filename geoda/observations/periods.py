@@ -147,6 +147,16 @@ def assign_periods(
     return observations.assign({"value": value, **ends})
 
 
+def longest_reach(period: Any) -> np.timedelta64:
+    """At most how far the ends of `period=` lie from an observation's time."""
+    if period is None or isinstance(period, str):
+        return np.timedelta64(0, "us")
+    day = np.timedelta64(1, "D")
+    return max(
+        abs(each.astype(int) * 31 * day if each.dtype == "m8[M]" else each) for each in _two_offsets(period)
+    )
+
+
 def _two_offsets(period: Any) -> list[np.timedelta64]:
     """In months if they are given in months or years, since those differ in length."""
     offsets: list[np.timedelta64] = []

@@ -126,6 +126,16 @@ def test_a_period_that_is_not_covered_is_not_lost_in_silence(tmp_path, day, advi
     assert geoda.open_run(tmp_path, feedback="x").status.item() == geoda.Status.OUTSIDE_TIMES
 
 
+def test_a_period_is_found_in_the_file_that_its_start_names(tmp_path):
+    for day in (1, 2):
+        (tmp_path / f"{day:02}.csv").write_text(f"time,lat,lon,x\n2024-03-{day:02},0,0,0.1\n")
+    files = {"files": str(tmp_path / "{time:%d}.csv"), "period": ["0 h", "72 h"]}
+    given = tables(4, lag=3) | {"observations": files | {"variable": "x", "units": "1", "error": 0.5}}
+    with pytest.warns(geoda.GeodaWarning, match="'x' lack|None were given"):
+        feedback = geoda.open_run(geoda.run(given, output=tmp_path / "out"), feedback="x")
+    assert (feedback.cycle.values.tolist(), feedback.status.values.tolist()) == ([3, 4], [0, 0])
+
+
 def test_offline_a_period_goes_by_its_middle_and_a_total_is_the_mean_of_the_windows_times(tmp_path):
     archive = xr.concat([prior().x * n for n in range(5)], xr.DataArray(TIMES, dims="time", name="time"))
     given = tables(totals={"all": {"x": 1.0}}) | {"prior": archive, "observations": means([0, 2])}

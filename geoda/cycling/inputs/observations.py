@@ -24,6 +24,7 @@ from geoda.io.observations import open_observations, require_apart, require_same
 from geoda.io.paths import expand_paths
 from geoda.observations.combine import concatenate
 from geoda.observations.metadata import labelled
+from geoda.observations.periods import longest_reach
 from geoda.observations.table import VERTICAL_UNITS, read_set
 
 _NOT_FOR_OPENING = ("files", "withheld", "margin", "data", "twin", "footprints", "prepare", *BY_SET)
@@ -94,6 +95,8 @@ class SetSource:
                 f"{self.key}.twin must name one of the twin's sets ({sets}); found {table.twin!r}."
             )
         duration(f"{self.key}.margin", table.margin)
+        with under(self.key):
+            longest_reach(table.period)
 
     @property
     def key(self) -> str:
@@ -273,6 +276,8 @@ class SetSource:
             return {located(self.base, pattern, {}): True}
         if has_dates(pattern, "time"):
             margin, tick = duration("margin", self.table.margin), np.timedelta64(1, "us")
+            # A period's file is named after its stamp, which may lie in another window.
+            margin += longest_reach(self.table.period)
             spans = (window.start - margin, window.end + margin), (window.start, window.end - tick)
             near, own = (
                 [window.dates | {"time": time} for time in instants(str(pattern), *span)] for span in spans
