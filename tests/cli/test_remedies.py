@@ -98,6 +98,7 @@ BY_HOUR = prior(time=("time", HOURS))
 ON_PRESSURES = prior(plev=("plev", [900.0, 500], {"units": "hPa"}))
 TERRAIN = (FLAT, np.zeros((3, 3)), {"units": "m"})
 LATE = table("time", "2024-02-01 12:00", "2024-02-09 12:00")
+AT_NOON, TWO_HOURS = table("time", "2024-02-01 12:00"), "2024-02-01T11:00,2024-02-01T13:00"
 
 TABLE_CASES = [
     Case("no observation errors", {"error": 2}, given={"error": None}),
@@ -127,6 +128,21 @@ TABLE_CASES = [
     *(
         Case("fits no single", {kind: "k"}, on_lengths(kind), table("k", "700"), {"vertical_units": "m"})
         for kind in ("altitude", "height", "depth")
+    ),
+    Case("taken for means between", {"statistic": "mean"}, BY_HOUR, table("start,end", TWO_HOURS)),
+    Case(
+        "span none",
+        {"period": "none"},
+        BY_HOUR,
+        table("start,end", TWO_HOURS.replace("T13", "T14")).replace(",t,", ",mean t,"),
+    ),
+    Case("Give that too", {"period": ["-1 h", "1 h"]}, BY_HOUR, AT_NOON, {"statistic": "mean"}),
+    Case(
+        "twelve numbers",
+        {"month_weights": [1] * 12},
+        BY_HOUR,
+        AT_NOON,
+        {"period": ["0 h", "1 h"], "month_weights": [1, 2]},
     ),
     Case("each hold a table", {"sheet": "b"}, file={"a": 5, "b": 281}),
 ]
@@ -363,6 +379,8 @@ def flag(key):
 def words(key, setting):
     if key == "bounds":
         return [f"--bounds={name}={low},{high}".lower() for name, (low, high) in setting.items()]
+    if key in ("period", "month_weights") and isinstance(setting, list):
+        return [flag(key), ",".join(map(str, setting))]
     if isinstance(setting, dict):
         return [word for name, each in setting.items() for word in (flag(key), f"{name}={each}")]
     if isinstance(setting, bool):
