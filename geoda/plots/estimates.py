@@ -1,7 +1,7 @@
 """Parameters and totals: numbers without a position, drawn with their uncertainty."""
 
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -78,7 +78,7 @@ class Estimates(NamedTuple):
             axes.errorbar(np.arange(count) + shift, mean, np.nan_to_num(spread), fmt="o", **style)  # type: ignore[arg-type]
         if count <= _MOST_LABELS:
             labels = [short(each, 24) for each in self.labels]
-            slant = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 50 else {}
+            slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 50 else {}
             axes.set_xticks(range(count), labels, parse_math=False, **slant)
         axes.set_xlim(-0.6, count - 0.4)
         axes.margins(y=0.3)  # room for the legend
