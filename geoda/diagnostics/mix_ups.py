@@ -79,6 +79,17 @@ def _wrong_magnitude(own: Feedback, rows: np.ndarray, is_ensemble: bool) -> Find
     scale = max(misfit, float(np.median(own.observations.error[rows])))
     # A prior can be right by luck, and more easily so at a few places.
     too_large = spread > (30 if len(rows) >= FEWEST else 300) * scale
+    if "offset" in own.columns.columns and 0 < 300 * spread < misfit:  # Only a linear set has an offset.
+        return Finding(
+            kind="spread_too_small",
+            set=own.name,
+            severity="problem",
+            headline=f"The observations {own.name!r} are hardly sensitive to the state.",
+            evidence=f"The prior's uncertainty comes to {own.amount(spread)} there, but they differ from it "
+            f"by {own.amount(misfit)}. So the analysis ignores them.",
+            advice="Check the set's offset, and that the sensitivities are in its units: a footprint times "
+            "a flux is often in mol/mol. geoda.open_footprints converts it if it is given the flux.",
+        )
     if not (too_large or (not is_ensemble and 0 < 300 * spread < misfit)):
         return None
     excess = misfit**2 - rms(own.observations.error[rows]) ** 2

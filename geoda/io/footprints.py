@@ -113,6 +113,9 @@ def _lazy(path: Path, array: xr.DataArray, obs: str | None, step: str | None, sc
         raise InputError(f"{path}: {array.name!r} has the unexpected dimensions {listing(extra)}.")
     maps = max(_BLOCK_VALUES // (array.sizes["lat"] * array.sizes["lon"]), 1)
     chunks = {obs: max(maps // array.sizes.get(step, 1), 1), step: maps}
+    stored = dict(zip(array.dims, array.encoding.get("chunksizes") or (), strict=False)).get(obs or step, 0)
+    if maps / 2 < stored <= 4 * maps and not (obs and step):  # Else each would be unpacked several times.
+        chunks[obs or step] = stored
     variable = array.variable.chunk({dim: chunks.get(str(dim), -1) for dim in array.dims})
     data = variable.set_dims([obs or "obs", step or "step", "lat", "lon"]).data
     coords = {dim: array[dim].variable for dim in ("lat", "lon")}

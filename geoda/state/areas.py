@@ -227,7 +227,7 @@ def _names(dataset: xr.Dataset, field: xr.DataArray) -> dict[str, Any]:
     if "flag_meanings" in field.attrs and "flag_values" in field.attrs:
         names = str(field.attrs["flag_meanings"]).split()
         return dict(zip(names, np.atleast_1d(field.attrs["flag_values"]), strict=False))
-    found = {}
+    found: dict[str, Any] = {}
     for each in dataset.variables.values():
         if each.ndim == 1 and each.dtype.kind in "OSU":
             labels = dataset[each.dims[0]].values

@@ -453,3 +453,17 @@ def test_a_grid_that_a_join_has_thinned_does_not_pass_in_silence(case):
         geoda.observe(prior, case.towers(sensitivity={"scale": footprints[..., 1::2] * flux}))
     mended = case.towers(sensitivity={"scale": footprints.assign_coords(lon=flux.lon) * flux}, offset=0)
     assert_allclose(geoda.observe(prior, mended), (case.h[:, :CELLS] @ case.x[:CELLS]).T)
+
+
+def test_unlabelled_sensitivities_in_mol_per_mol_are_pointed_out(case):
+    sensitivity = {"scale": 1e-9 * on_grid(np.tile(case.h[:, :CELLS], (4, 1)), "obs")}
+    value = 1900 + 10 * np.random.default_rng(0).standard_normal(4 * COUNT)
+    towers = case.towers(sensitivity=sensitivity, value=value, error=2.0)
+    prior = state(case.x)[["scale"]]
+    for result in (
+        geoda.assimilate(prior, towers, localization=TAPER, outlier=None),
+        geoda.optimal_interpolation(
+            prior.isel(member=0), towers, background_error=0.5, correlation=TAPER, outlier=None
+        ),
+    ):
+        assert any("sensitivities are in its units" in each.advice for each in result.findings())
