@@ -94,6 +94,7 @@ def _explained(fault: Any) -> str:
         expected = expected.replace("a valid integer", "a whole number, without quotes")
         if fault["type"] == "model_type":
             needed = [name for name, each in _table_at(place).model_fields.items() if each.is_required()]
+            needed += _table_at(place).usual_keys
             expected = f"a table with {', '.join(needed)}" if needed else "a table"
         elif fault["type"] == "string_type":
             expected = 'text with its unit, such as "1000 km"' if last == "cutoff" else "text, in quotes"

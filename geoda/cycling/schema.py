@@ -32,6 +32,8 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, arbitrary_types_allowed=True)
     # The library's class whose keywords the keys are, if the table stands for one.
     stands_for: ClassVar[type | None] = None
+    # The keys that it needs in all but special cases, which messages list with the required ones.
+    usual_keys: ClassVar[tuple[str, ...]] = ()
 
     def given(self, *, without: Collection[str] = ()) -> dict[str, Any]:
         """The keys that were set; the others keep the library's defaults."""
@@ -112,7 +114,8 @@ class InflationTable(_keys_of(Inflation)):  # type: ignore[misc]
 class NoiseTable(_keys_of(perturb)):  # type: ignore[misc]
     """Random perturbations, as `prior.perturb` and `model.noise` add them."""
 
-    correlation: Taper | None = None
+    usual_keys: ClassVar[tuple[str, ...]] = ("correlation",)
+    correlation: Taper | None = None  # Parameters without a position need none.
 
 
 class PeriodTable(Table):

@@ -272,10 +272,12 @@ def _only_since(start: np.datetime64, inflation: Inflation, times: xr.DataArray)
 def _require_usable(
     parameters: Mapping[str, Parameter], state: xr.Dataset, noise: Sequence[NoiseTable]
 ) -> None:
-    """Refuse parameters that the state lacks, and additive noise on one that must stay positive."""
+    """Refuse parameters that the state lacks, and noise that does not suit its variables."""
     fields = with_parameters(describe(state), state.data_vars).fields
     with_members = [name for name, field in fields.items() if field.member_dim]
     checks.require_known("parameters", parameters, with_members, "the prior's variables with members")
+    if describe(state).fields.keys() & _perturbed_by([each for each in noise if not each.correlation], state):
+        raise InputError('model.noise.correlation is missing, which fields need. Add it, such as "500 km".')
     positive = {name for name, each in parameters.items() if each.positive}
     if positive and (
         added := positive & {*_perturbed_by([each for each in noise if not each.lognormal], state)}
