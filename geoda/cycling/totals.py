@@ -34,7 +34,8 @@ def of_window(totals: Totals, prior: xr.Dataset, window: Window, *, at_end: bool
         own = seconds == seconds.max() if at_end else (start < seconds) & (seconds <= end)
         attrs = weights.attrs if isinstance(weights, xr.DataArray) else {"units": "1"} if weights == 1 else {}
         if not isinstance(weights, xr.DataArray) or axis.dim not in weights.dims:
-            return (xr.DataArray(own / own.sum(), dims=axis.dim) * weights).assign_attrs(attrs)
+            shares = xr.DataArray(own / own.sum(), dims=axis.dim)
+            return (shares * xr.DataArray(weights)).assign_attrs(attrs)
         times = prior[axis.dim].values[own]
         try:
             return (weights.sel({axis.dim: times}) / len(times)).assign_attrs(attrs)
@@ -101,8 +102,8 @@ def series(records: list[dict[str, Any]], *, smoothed: bool) -> xr.Dataset:
     )
     for key, text in _LONG_NAMES.items():
         values = np.array([[row[name][key] for name in names] for row in rows.values()], float)
-        own = {"1"} if key == "degrees_of_freedom" else set(units)
-        shared = {"units": min(own)} if len(own) == 1 and min(own) else {}
+        kinds = {"1"} if key == "degrees_of_freedom" else set(units)
+        shared = {"units": min(kinds)} if len(kinds) == 1 and min(kinds) else {}
         table[f"total_{key}"] = ("cycle", "total"), values, {"long_name": text} | shared
     return table
 

@@ -119,7 +119,7 @@ class SetSource:
     @cached_property
     def footprints(self) -> FootprintSource | None:
         """What gives the set its sensitivities, if files of footprints do."""
-        return self.table.footprints and FootprintSource(self.table.footprints, self.base)
+        return FootprintSource(self.table.footprints, self.base) if self.table.footprints else None
 
     def missing(self, window: Window | None) -> Iterator[str]:
         """The files that this window should have, and that do not exist."""
