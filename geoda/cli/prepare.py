@@ -15,7 +15,7 @@ from geoda.errors import listing
 from geoda.io.paths import expand_paths
 
 _STEPS = PREPARATION.for_one_set("Preparation, in this order")
-_CORRELATION = CORRELATION.for_one_set("The noise (a field needs --correlation)")
+_CORRELATION = CORRELATION.for_one_set("The noise (--correlation is required for a field)")
 _AMOUNT_HELP = (
     "An AMOUNT is a number, such as 1.5 or 20ppb, or FILE[:FIELD], or NAME=either for each variable."
 )

@@ -133,7 +133,7 @@ def linear_observations(
     sensitivity lies. The other arguments are those of `point_observations`.
     """
     if not isinstance(name, str) or not name:
-        raise InputError(f"name= must be the set's label, such as 'towers'; found {name!r}")
+        raise InputError(f"A linear set's name must be a label, such as 'towers'; found {name!r}")
     arrays = sensitivity.values() if isinstance(sensitivity, Mapping) else ()
     size = next((each.sizes["obs"] for each in arrays if "obs" in getattr(each, "dims", ())), None)
     given = {

@@ -21,6 +21,7 @@ HEADINGS = {
     "OutputTable": "output",
     "TaperTable": "Tapers",
     "NoiseTable": "Noise",
+    "Footprints": "Footprints",
     "InflationTable": "Inflation",
     "PreparationTable": "Preparation",
     "ErrorCorrelationTable": "Error correlation",
