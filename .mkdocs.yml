@@ -54,6 +54,7 @@ nav:
       - Stations into a regional ensemble: stations.md
       - A satellite into a chemistry model: chemistry.md
       - An emission inversion: inversion.md
+      - A reconstruction: reconstruction.md
       - A reanalysis: reanalysis.md
   - The prior:
       - Ensembles: ensembles.md

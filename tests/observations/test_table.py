@@ -89,7 +89,7 @@ def test_gaps_and_faults_in_bad_records_are_allowed():
         ({"depth": ((), 5, {"units": "K"})}, "cannot convert"),
         ({"time": 3.5}, "found the number"),
         ({"time": "01/02/2020"}, "real dates"),
-        ({"time": np.datetime64("3000-01-01", "s")}, "1678"),
+        ({"time": np.datetime64("30000-01-01", "s")}, "9999"),
         ({"good": ("obs", [0, 3])}, "True or False"),
         ({"averaging_kernel": ("layer", [1.0])}, "needs averaging_kernel"),
     ],
