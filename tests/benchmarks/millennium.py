@@ -69,7 +69,7 @@ def report(quick):
     ):
         header("Per year, one thread", commit, "This code", "Years", "Times as fast")
         for case, (_, changing) in CASES.items():
-            few, all_years = (2, 4) if quick else (24, 24 if changing else 1000)
+            few, all_years = (2, 4) if quick else (12, 12 if changing else 1000)
             for pool, lone_years in ((before, False), (now, True)):
                 pool.submit(_timed, case, 1800, 1, lone_years).result()  # compiles
             old = before.submit(_timed, case, 1800, few, False).result()

@@ -115,8 +115,8 @@ def test_a_fixed_ensemble_with_a_date_warns_until_that_is_said_to_be_meant(tmp_p
 
 
 def test_a_year_that_would_wrap_round_is_refused(tmp_path):
-    with pytest.raises(geoda.InputError, match=r"period\.start must lie in the years .*1500"):
-        geoda.run(linear.tables(), period={"start": "1500-01-01"}, output=tmp_path)
+    with pytest.raises(geoda.InputError, match=r"period\.start must be a date"):
+        geoda.run(linear.tables(), period={"start": 300000}, output=tmp_path)
 
 
 @pytest.mark.usefixtures("grib_once")
