@@ -53,6 +53,7 @@ nav:
   - How to:
       - Stations into a regional ensemble: stations.md
       - A satellite into a chemistry model: chemistry.md
+      - Filling gaps: covariances.md
       - An emission inversion: inversion.md
       - A reconstruction: reconstruction.md
       - A reanalysis: reanalysis.md

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from geoda.io.footprints import open_footprints
     from geoda.io.observations import open_observations
     from geoda.io.states.ensembles import open_ensemble
+    from geoda.methods.correlations import Matern, Trend
     from geoda.methods.inflation import Inflation
     from geoda.methods.localization import GaspariCohn
     from geoda.methods.observation_errors import ErrorCorrelation
@@ -40,9 +41,11 @@ _HOMES = {
     "GaspariCohn": "methods.localization",
     "Impact": "observation_impact",
     "Inflation": "methods.inflation",
+    "Matern": "methods.correlations",
     "Result": "result",
     "Run": "cycling.loop.running",
     "Status": "observations.status",
+    "Trend": "methods.correlations",
     "Tuning": "tuning.result",
     "annotate": "state.annotations",
     "area_weights": "state.areas",
@@ -72,9 +75,11 @@ __all__ = [
     "Impact",
     "Inflation",
     "InputError",
+    "Matern",
     "Result",
     "Run",
     "Status",
+    "Trend",
     "Tuning",
     "__version__",
     "annotate",

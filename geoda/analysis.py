@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from geoda.errors import InputError
 from geoda.methods.amounts import Deviations
 from geoda.methods.choice import SINGLE_STATE, checked_method
+from geoda.methods.correlations import Correlation
 from geoda.methods.inflation import Inflation
 from geoda.methods.local import Transform
 from geoda.methods.localization import GaspariCohn
@@ -20,6 +21,7 @@ from geoda.operators.functions import Functions
 from geoda.result import Result
 from geoda.result.computation import Computation
 from geoda.stages import notices
+from geoda.stages.buddy_check import check_buddies
 from geoda.stages.feedback import observe_analysis
 from geoda.stages.observing import observe_prior
 from geoda.stages.problem import Problem
@@ -42,6 +44,7 @@ def analyse(problem: Problem) -> Result:
 
     observed = observe_prior(tiled)  # 1. H(x) of every member
     screened = screen(tiled, observed)  # 2. a status for every observation, and Y and d of those that pass
+    screened = check_buddies(tiled, screened)
     prepared = prepare(tiled, screened)  # 3. what the method needs all observations for, if anything
     updated = update(tiled, screened, prepared)  # 4. the method's solver, domain by domain
     analysed = observe_analysis(tiled, observed, screened, prepared, updated)  # 5. H(x) again
@@ -70,9 +73,11 @@ def assimilate(
     rotate: bool = False,
     maps: bool = False,
     background_error: Deviations | None = None,
-    correlation: GaspariCohn | None = None,
+    correlation: GaspariCohn | Correlation | None = None,
     static_weight: float | None = None,
     totals: Totals | None = None,
+    neighbours: int | None = None,
+    buddy: float | None = None,
 ) -> Result:
     """Update an ensemble with observations.
 
@@ -99,6 +104,9 @@ def assimilate(
     outlier
         Reject an observation whose innovation exceeds this many times sqrt(prior variance + error²).
         None keeps all.
+    buddy
+        Reject an observation that lies more than this many standard deviations from what its neighbours and
+        the prior say it should be.
     window
         ``(start, end)``: use only the observations with start < time <= end.
     seed
@@ -122,7 +130,7 @@ def assimilate(
         Mix the analysis anomalies by a random rotation, which keeps their mean and covariance.
     maps
         Add degrees of freedom for signal, information gain and spread reduction to the diagnostics.
-    background_error, correlation, static_weight
+    background_error, correlation, neighbours, static_weight
         A static covariance as in `optimal_interpolation`, and its share in a hybrid (default 0.5).
     totals
         By name, the weights of each variable in a sum, such as ``{"UK": {"flux": area * in_uk}}``.
@@ -149,6 +157,8 @@ def assimilate(
         correlation=correlation,
         static_weight=static_weight,
         totals=totals,
+        neighbours=neighbours,
+        buddy=buddy,
     )
     return analyse(Problem.pose(prior, observations, settings))
 
@@ -158,7 +168,7 @@ def optimal_interpolation(
     observations: xr.Dataset | Iterable[xr.Dataset],
     *,
     background_error: Deviations | None = None,
-    correlation: GaspariCohn | None = None,
+    correlation: GaspariCohn | Correlation | None = None,
     analysis_error: bool = False,
     maps: bool = False,
     ensemble: xr.Dataset | xr.DataArray | None = None,
@@ -176,6 +186,8 @@ def optimal_interpolation(
     log_space: str | Iterable[str] | None = None,
     covariance: Mapping[str, ArrayLike] | None = None,
     totals: Totals | None = None,
+    neighbours: int | None = None,
+    buddy: float | None = None,
 ) -> Result:
     """Update a single state, given how wrong it may be. The summary has both terms of the 3D-Var cost.
 
@@ -189,7 +201,12 @@ def optimal_interpolation(
         The standard deviation of the observed variable: a number, one with a unit such as "20 ppb",
         a field, or those by variable. With `log_space` it is a share of the value, such as "1%".
     correlation
-        The distances at which the correlation of that error reaches zero. Parameters need none.
+        How that error is correlated: a `GaspariCohn`, or a sum of `Matern` and `Trend` terms. Parameters need
+        none.
+    neighbours
+        Estimate each value from about so many observations near it, or from four times as many in a gap. That
+        is approximate, and its time grows only in proportion to the observations. None: from all, exactly;
+        but for a `Matern` with more than 5,000 observations, from 60.
     analysis_error
         Also give the standard deviation of the analysis, as the diagnostic ``<variable>_analysis_spread``.
     maps
@@ -201,8 +218,10 @@ def optimal_interpolation(
     covariance
         By parameter, the covariance matrix of its elements, in place of a `background_error` under which
         they are independent.
-    variables, outlier, window, huber, operators, error_factor, error_correlation, bounds, log_space, totals
+    variables, outlier, buddy, window, huber, operators
         As for `assimilate`.
+    error_factor, error_correlation, bounds, log_space, totals
+        Likewise.
     """
     if ensemble is None and (localization is not None or inflation is not None):
         raise InputError(
@@ -232,5 +251,7 @@ def optimal_interpolation(
         log_space=log_space,
         covariance=covariance,
         totals=totals,
+        neighbours=neighbours,
+        buddy=buddy,
     )
     return analyse(Problem.pose(background, observations, settings))

@@ -1,6 +1,7 @@
 """`geoda assimilate`: one analysis, from files to files."""
 
 import inspect
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -26,7 +27,7 @@ from geoda.cli.options import (
 from geoda.cli.parsing import CommandError, TypedAmounts
 from geoda.cli.tables import print_findings, print_summary, print_totals
 from geoda.cli.terminal import progress, say
-from geoda.cli.wording import wording
+from geoda.cli.wording import in_flags, wording
 from geoda.io.paths import expand_paths
 from geoda.spelling import flag_name
 
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LISTED = 8
+# What --tune chooses, or would have to allow for.
+_TUNED = ("background_error", "static_weight", "error_factor", "ensemble", "covariance", "log_space")
 
 
 @CLUSTER
@@ -82,6 +85,9 @@ def assimilate(
     no_members: Annotated[
         bool, typer.Option("--no-members", help="Write the mean and spread instead of the members.")
     ] = False,
+    tune: Annotated[
+        bool, typer.Option("--tune", help="First learn the covariance and the errors, as geoda tune does.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Combine an ensemble or one field with observations and write the analysis.
@@ -109,7 +115,7 @@ def assimilate(
         raise CommandError("--templates names the files that --restarts FOLDER copies; give that too.")
 
     template_files = expand_paths(templates) if templates else []
-    settings = _AnalysisFlags(options, len(obs))
+    settings = _AnalysisFlags(options, len(obs), tuned=tune)
     ensemble, window = settings.keywords.get("ensemble", []), settings.keywords.get("window")
     resources = Resources.checked(**CLUSTER.given(options))
 
@@ -133,10 +139,24 @@ def assimilate(
             raise CommandError(f"{prior_files[0]} is a single field, which takes no --no-members.")
         sets = [prepare_set(open_set(request), request, state, window) for request in requests]
         arguments = settings.arguments(function, state, sets)
+        if tune:
+            arguments = _tuned(state, sets, arguments)
         if ensemble:
             arguments["ensemble"] = open_prior(ensemble, keywords)
         form: dict[str, Any] = {"members": not no_members, "compress": compress, "templates": template_files}
         analyse(state, sets, arguments, output, function=function, restarts=restarts, **form)
+
+
+def _tuned(prior: "xr.Dataset", sets: Sequence["xr.Dataset"], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that were given, with those that `tune` chooses. It says what it found."""
+    given = {key: each for key, each in given.items() if key not in ("localization", "error_correlation")}
+    shared = {key: given[key] for key in ("method", "variables", "outlier", "window", "seed") if key in given}
+    with progress(f"Tuning with {sum(each.sizes['obs'] for each in sets):,} observations"):
+        tuning = geoda.tune(prior, list(sets), **shared)
+    for note in tuning.notes:
+        print(textwrap.fill(in_flags(note), 110, subsequent_indent="  ", break_on_hyphens=False))
+    print(f"To repeat this analysis without tuning: {tuning.flags}\n")
+    return tuning.keywords | given
 
 
 def analyse(
@@ -178,10 +198,19 @@ def analyse(
 class _AnalysisFlags:
     """The flags of an analysis as its keywords, checked as far as they can be before any file is opened."""
 
-    def __init__(self, options: Mapping[str, Any], sets: int) -> None:
+    def __init__(self, options: Mapping[str, Any], sets: int, *, tuned: bool = False) -> None:
         from geoda.methods.choice import METHODS, SINGLE_STATE
 
-        self.keywords = FILTER.parsed(options) | STATIC.parsed(options)
+        self.keywords, self._tuned = FILTER.parsed(options) | STATIC.parsed(options), tuned
+        for group in (FILTER, STATIC, CORRELATION, TAPER, INFLATION, ERROR_CORRELATION) if tuned else ():
+            for keyword in group.given(options):
+                if keyword in _TUNED or (group.within and group is not INFLATION):
+                    raise CommandError(
+                        f"--tune does not go with {group.flag(keyword)}. Leave out one of them, or give "
+                        "candidates to `geoda tune`."
+                    )
+        if tuned and INFLATION.given(options):
+            raise CommandError("--tune chooses the inflation. Leave out its flags, or --tune.")
         self._method = self.keywords.pop("method", None)
         if not callable(self._method) and self._method not in (None, *METHODS, SINGLE_STATE):
             raise CommandError(
@@ -234,12 +263,9 @@ class _AnalysisFlags:
                     f"{path} is an ensemble, of {prior.sizes[member_dim]} along {member_dim!r}. Leave them "
                     "out; with an ensemble, --background-error and --correlation give a hybrid."
                 )
-        elif self._method not in (None, SINGLE_STATE) or not given & {
-            "background_error",
-            "correlation",
-            "covariance",
-            "ensemble",
-        }:
+        elif self._method not in (None, SINGLE_STATE) or not (
+            self._tuned or given & {"background_error", "correlation", "covariance", "ensemble"}
+        ):
             raise CommandError(
                 f"{path}: none of its dimensions {dict(prior.sizes)} is recognised as the members. For an "
                 "ensemble, give one file per member, name the dimension with --member-dim (a time dimension "
@@ -261,7 +287,12 @@ class _AnalysisFlags:
             if unfit:
                 raise CommandError(f"{path} is a single field, which takes no {' or '.join(unfit)}.")
         # No taper applies to a state of parameters alone.
-        if layout.fields and (member_dim or "ensemble" in given) and not all(self._has_cutoff):
+        if (
+            layout.fields
+            and not self._tuned
+            and (member_dim or "ensemble" in given)
+            and not all(self._has_cutoff)
+        ):
             raise CommandError(
                 "say how far each set's observations reach, such as --cutoff 1000km, or --cutoff none for "
                 "no limit."

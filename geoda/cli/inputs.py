@@ -33,10 +33,16 @@ class SetRequest:
     preparation: "Preparation"
 
 
-def distances(group: Group, given: Mapping[str, str]) -> "geoda.GaspariCohn | None":
+def distances(group: Group, given: Mapping[str, str]) -> Any:
     """The taper or correlation that a group's flags describe, if any of them is given."""
+    from geoda.methods.correlations import from_text
+
     if not given:
         return None
+    if group.within == "correlation" and "(" in given.get("cutoff", ""):
+        if others := [group.flag(keyword) for keyword in given if keyword != "cutoff"]:
+            raise CommandError(f"A Matern has its own scales in height and time. Leave out {others[0]}.")
+        return from_text(given["cutoff"])
     if "cutoff" not in given:
         raise CommandError(
             f"{group.flag(next(iter(given)))} needs a horizontal distance too, such as "

@@ -158,6 +158,7 @@ FILTER = Group(
         "outlier": Flag(
             "LIMIT|none", "Reject beyond so many standard deviations. Default: 5.", parsing.limit_or_none
         ),
+        "buddy": Flag("LIMIT", "Reject what the neighbours contradict by so many deviations.", kind=float),
         "huber": Flag("LIMIT", "Give less weight beyond so many standard deviations.", kind=float),
         "window": Flag("START END", "Use START < time <= END.", kind=tuple[str, str]),
         "rotate": _switch("Mix the anomalies by a random rotation."),
@@ -179,6 +180,7 @@ STATIC = Group(
             partial(parsing.pairs, form="NAME=FILE"),
             repeats=True,
         ),
+        "neighbours": Flag("COUNT", "Estimate each value from so many observations. Default: all.", kind=int),
         "static_weight": Flag("0..1", "Its share beside an ensemble's. Default: 0.5.", parsing.number),
         "ensemble": Flag(
             "FILE",
@@ -190,7 +192,9 @@ STATIC = Group(
     },
 )
 
-CORRELATION = _correlation(STATIC.title, "correlation", "Where the correlation reaches zero, such as 500km.")
+CORRELATION = _correlation(
+    STATIC.title, "correlation", "Where it reaches zero, such as 500km; or 'Matern(length=\"50km\")'."
+)
 
 TAPER = Group(
     "Localization (distances at which the taper reaches zero; per set, as below)",

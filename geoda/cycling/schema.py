@@ -9,12 +9,21 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 import xarray as xr
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    create_model,
+)
 
 from geoda.analysis import assimilate, optimal_interpolation
 from geoda.cluster import Resources
 from geoda.io.observations import open_observations
 from geoda.io.states.ensembles import open_ensemble
+from geoda.methods.correlations import Correlation, from_text
 from geoda.methods.inflation import Inflation
 from geoda.methods.localization import GaspariCohn
 from geoda.methods.observation_errors import ErrorCorrelation
@@ -94,6 +103,14 @@ class TaperTable(_keys_of(GaspariCohn)):  # type: ignore[misc]
 
 
 Taper = Annotated[TaperTable, _as_table("cutoff", GaspariCohn)]
+
+
+def _terms_or_taper(given: Any, as_taper: ValidatorFunctionWrapHandler) -> Any:
+    """A sum of `Matern` and `Trend` terms is kept as its text, which the library takes too."""
+    return repr(terms) if isinstance(terms := from_text(given), Correlation) else as_taper(given)
+
+
+TermsOrTaper = Annotated[Taper | None, WrapValidator(_terms_or_taper)]
 Localization = Annotated[Taper | None, _OR_NONE]
 
 
@@ -115,7 +132,7 @@ class NoiseTable(_keys_of(perturb)):  # type: ignore[misc]
     """Random perturbations, as `prior.perturb` and `model.noise` add them."""
 
     usual_keys: ClassVar[tuple[str, ...]] = ("correlation",)
-    correlation: Taper | None = None  # Parameters without a position need none.
+    correlation: TermsOrTaper = None  # Parameters without a position need none.
 
 
 class PeriodTable(Table):
@@ -193,7 +210,7 @@ class Analysis(_keys_of(assimilate, optimal_interpolation, optional=True)):  # t
     """`[analysis]`: the keywords of `assimilate` or `optimal_interpolation`, and the smoother's lag."""
 
     localization: Localization = None
-    correlation: Taper | None = None
+    correlation: TermsOrTaper = None
     inflation: Annotated[InflationTable | None, _as_table("factor", Inflation)] = None
     error_correlation: Annotated[ErrorCorrelationTable | None, _as_table(None, ErrorCorrelation)] = None
     ensemble: Annotated[Prior, _files_or("state")] | None = None

@@ -90,6 +90,8 @@ class Domain:
     """(column, value, variable): σ, which is zero except for each value's own variable."""
     fixed: np.ndarray | None = None
     """(column, value, member): the anomalies of a fixed ensemble, beside a single state."""
+    covariates: np.ndarray | None = None
+    """(column, field): the fields that the static correlation depends on."""
     parameters: Sequence[str] = ()
     """If the domain is that of the parameters, whose one column has no position: each block's variable."""
     statistics: dict[str, np.ndarray] = field(default_factory=dict)

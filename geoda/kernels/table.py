@@ -64,6 +64,8 @@ class ObservationTable:
     """Its position in that set."""
     static: np.ndarray = field(default_factory=partial(_no_rows, 0))
     """(p, variable): H σ, the response to one static standard deviation, divided by the error."""
+    covariates: np.ndarray = field(default_factory=partial(_no_rows, 0))
+    """(p, field): the fields that the static correlation depends on, such as the elevation."""
     perturbations: np.ndarray = field(default_factory=partial(_no_rows, 0))
     """(p, N): E, the centred noise of a stochastic filter, divided by the error."""
     anchors: np.ndarray = field(default_factory=partial(_no_rows, 0))
@@ -186,7 +188,7 @@ class ObservationTable:
         # Layer by layer, so that padding cannot change an order.
         layers = np.stack(self.layers(), axis=-1).reshape(len(self), -1)
         errors = self.group, self.layer, self.moment, self.perturbations, self.source, self.mean, self.error
-        rest = self.matrix_row, self.static, self.correlation, layers, self.anchors
+        rest = self.matrix_row, self.static, self.covariates, self.correlation, layers, self.anchors
         return np.column_stack([self.latitude, self.longitude, self.time, self.anomalies, *errors, *rest])
 
 

@@ -72,7 +72,7 @@ class Gains:
         def solver(batch: Batch, columns: slice) -> None:
             rows = domain.rows(columns)
             key = cutoffs, domain.points[columns].tobytes(), batch.x[0].tobytes(), rows
-            inputs = *network, batch.x[:rows], batch.varies[:rows]
+            inputs: tuple[np.ndarray, ...] = (*network, batch.x[:rows], batch.varies[:rows])
             found = self._latest.get(key) or self._earlier.pop(key, None)
             if found is None or not all(map(_same, found.inputs, inputs)):
                 inputs = *network, *(each.copy() for each in inputs[3:])
@@ -110,8 +110,10 @@ def _solve(
     without_innovations(batch, columns)
     anomalies, changed = batch.x[:rows].copy(), batch.changed[:rows].copy()
     without_innovations(batch, columns)
-    places = (each.ravel()[columns, None] for each in (domain.latitude, domain.longitude))
-    tapers = gaspari_cohn(great_circle_km(*places, table.latitude, table.longitude), cutoffs.horizontal_km)
+    north, east = (each.ravel()[columns, None] for each in (domain.latitude, domain.longitude))
+    tapers = gaspari_cohn(
+        great_circle_km(north, east, table.latitude, table.longitude), cutoffs.horizontal_km
+    )
     tapers = np.where(batch.varies[:rows, None], np.repeat(tapers, domain.values, axis=0), 0.0)
     # Unlike BLAS, einsum and a sparse product round a row alike in any tile and on any number of threads.
     gain = np.einsum("rm,om->ro", batch.x[:rows, :members], table.anomalies) * tapers / (members - 1)

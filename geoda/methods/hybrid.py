@@ -52,8 +52,12 @@ class Hybrid(ObservationSpace):
         return self.filter.perturbs
 
     @property
+    def needs_local_observations(self) -> bool:
+        return True
+
+    @property
     def reach_km(self) -> float:
-        return max(super().reach_km, self.filter.reach_km)
+        return max(0.0 if self.kriging else super().reach_km, self.filter.reach_km)
 
     def require_room(self, places: list[np.ndarray], memory: Memory) -> None:
         self.filter.require_room(places, memory)

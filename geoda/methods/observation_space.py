@@ -7,9 +7,9 @@ observation errors, so R is a correlation. `footprints` has the parts of S that 
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from geoda.kernels.sphere import band_keys
 from geoda.kernels.table import EVERYWHERE, Cutoffs, ObservationTable
 from geoda.methods.base import Method, Solution
 from geoda.methods.footprints import NO_PARAMETERS, TOTALS, Footprint, Parameters, covariances, rows_of
+from geoda.methods.kriging import SINGULAR, Kriging
+from geoda.methods.kriging_update import kriging_solution, kriging_solver
 from geoda.methods.local import MOST_DENSE
 from geoda.methods.localization import normalised_weights, require_definite
 
@@ -36,12 +38,6 @@ if TYPE_CHECKING:
 MOST_PAIRS = 300_000_000
 _MOST_ROOT_ENTRIES = 200_000_000
 _BYTES_PER_PAIR = 36  # An entry and its column number, in the sum and in the terms that make it.
-SINGULAR = (
-    "The observations' covariance H B Hᵀ + R is singular, or nearly, and no solution was found. Errors far "
-    "below the background's at nearly one place can cause that: average those observations or raise their "
-    "errors. So can a taper in height or time when only some observations have one, and fully correlated "
-    "errors."
-)
 
 
 class _OfParameters(NamedTuple):
@@ -75,6 +71,8 @@ class ObservationSpace(Method):
     correlation: Cutoffs = EVERYWHERE
     """C_s, the correlation of the static covariance."""
     parameters: Parameters = NO_PARAMETERS
+    kriging: Kriging | None = field(default=None, kw_only=True)
+    """If given, it solves for the same B in place of the sparse solve, as a `Matern` or `neighbours` need."""
 
     localizes_covariance = True
 
@@ -93,11 +91,17 @@ class ObservationSpace(Method):
         return True
 
     @property
+    def needs_local_observations(self) -> bool:
+        return self.kriging is None
+
+    @property
     def reach_km(self) -> float:
         parts = (self.localization[0], 1 - self.static_weight), (self.correlation, self.static_weight)
         return max(cutoffs.horizontal_km for cutoffs, weight in parts if weight)
 
     def require_room(self, places: list[np.ndarray], memory: Memory) -> None:
+        if self.kriging:
+            return
         if (linear := sum(len(places[source]) for source in self.linear_sources)) > MOST_DENSE:
             raise InputError(
                 f"The exact H B Hᵀ takes at most {MOST_DENSE:,} linear observations, found {linear:,}. "
@@ -112,9 +116,9 @@ class ObservationSpace(Method):
         if pairs > (most := min(MOST_PAIRS, memory.size / _BYTES_PER_PAIR)):
             raise InputError(
                 f"The solve in observation space would hold {pairs:,.0f} pairs of {count:,} observations "
-                f"({readable_size(pairs * _BYTES_PER_PAIR)}). The limit is {most:,.0f}, and {memory}. "
-                "Shorten cutoff=, thin or average the observations, or use a local method such as 'lenkf' "
-                "or 'letkf' without a static covariance."
+                f"({readable_size(pairs * _BYTES_PER_PAIR)}). The limit is {most:,.0f}, and {memory}. Give "
+                "neighbours=60, shorten cutoff=, thin or average the observations, or use a local method "
+                "such as 'lenkf' or 'letkf' without a static covariance."
             )
 
     def right_sides(self, table: ObservationTable) -> np.ndarray:
@@ -130,6 +134,8 @@ class ObservationSpace(Method):
         return self
 
     def prepare(self, table: ObservationTable, footprints: Sequence[Footprint] = ()) -> Solution:
+        if self.kriging:
+            return kriging_solution(self.kriging, table, self.right_sides(table))
         normalised = replace(
             _with_unit_weights(table), anchors=np.empty((0, 0))
         )  # Those serve local filters.
@@ -250,6 +256,8 @@ class ObservationSpace(Method):
         explained: np.ndarray | None = None,
     ) -> Solver:
         """The solver that adds B Hᵀ times the table's weights. `gain_solver` explains the keywords."""
+        if self.kriging:
+            return kriging_solver(self.kriging, domain, cast(Any, solved), fixed_inflation, also)
         scale = self._ensemble_scale(table)
         ensemble = _rows_of(domain.fixed, scale * np.sqrt(fixed_inflation)) or (
             lambda batch, columns: batch.x * scale

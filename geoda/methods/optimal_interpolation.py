@@ -43,11 +43,11 @@ class OptimalInterpolation(ObservationSpace):
     analysis_error: bool = False
 
     def require_room(self, places: list[np.ndarray], memory: Memory) -> None:
-        if self.analysis_error and (count := sum(map(len, places))) > MOST_DENSE:
+        if self.analysis_error and not self.kriging and (count := sum(map(len, places))) > MOST_DENSE:
             raise InputError(
-                f"The exact analysis error takes at most {MOST_DENSE:,} observations, found {count:,}. Thin "
-                "or average them, or make an ensemble with geoda.perturb and take the spread of its "
-                "analysis."
+                f"The exact analysis error takes at most {MOST_DENSE:,} observations, found {count:,}. Give "
+                "neighbours=60, thin or average them, or make an ensemble with geoda.perturb and take the "
+                "spread of its analysis."
             )
         super().require_room(places, memory)
 
@@ -57,6 +57,10 @@ class OptimalInterpolation(ObservationSpace):
 
     def solver(self, domain: Domain, table: ObservationTable, shared: Solved) -> Solver:
         variance = np.zeros((domain.latitude.size, domain.values))
+        if self.kriging:  # It finds the spreads itself, which a `Trend` makes depend on the state.
+            wanted = ("prior_spread", "analysis_spread")[: 1 + self.analysis_error]
+            domain.statistics.update({name: variance.copy() for name in wanted})
+            return self.gain(domain, table, shared, fixed_inflation=self.inflation)
         if domain.static is not None:
             variance += self.static_weight * np.square(domain.static).sum(axis=2)
         if domain.fixed is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from geoda.errors import InputError
 from geoda.kernels import waves
 from geoda.kernels.table import EVERYWHERE, Cutoffs
 from geoda.methods.amounts import Deviations, deviations
-from geoda.methods.localization import GaspariCohn, cutoffs_of
+from geoda.methods.correlations import Correlation, GridCorrelation, Points, fields_of, from_text, scales_of
+from geoda.methods.covariates import BACKGROUND, on_grid, placed_on
+from geoda.methods.localization import GaspariCohn
 from geoda.methods.observation_errors import label_key
 from geoda.methods.variables import updated_fields, without_only_member, without_packing
 from geoda.operators.base import TileVariable
@@ -32,7 +35,7 @@ def perturb(
     state: xr.Dataset | xr.DataArray,
     *,
     spread: Deviations,
-    correlation: GaspariCohn | None = None,
+    correlation: GaspariCohn | Correlation | None = None,
     members: int | None = None,
     lognormal: bool = False,
     seed: int = 0,
@@ -47,7 +50,7 @@ def perturb(
         The standard deviation: a number, one with a unit such as "20 ppb", a field, or those by variable.
         Variables are independent.
     correlation
-        The distances at which the correlation reaches zero. Without a vertical one, or one in time, all
+        As for `optimal_interpolation`. Without a vertical scale, or one in time, all
         levels or times get the same noise. Parameters, which `spread` must name, need none: their elements
         are independent.
     members
@@ -75,16 +78,25 @@ def perturb(
     lognormal = checks.switch("lognormal", lognormal)
     spreads = deviations("spread", spread, fields, state, role="floating-point", relative=lognormal)
     made = None if members is None else checks.whole("members", members, 2)
+    correlation, placed, covariates = from_text(correlation), None, {}
+    if isinstance(correlation, Correlation) and (
+        gridded := [each for each in fields if not is_parameter(each)]
+    ):
+        if BACKGROUND in (names := fields_of(correlation)):
+            raise InputError(
+                "The correlation= of perturbations cannot depend on the background. Leave it out."
+            )
+        placed = placed_on(correlation, gridded[0].horizontal)
+        covariates = {each.name: on_grid(names, state, layout, each) for each in gridded}
     noise = Noise(
-        EVERYWHERE
-        if correlation is None and all(map(is_parameter, fields))
-        else cutoffs_of(correlation, "correlation"),
+        EVERYWHERE if correlation is None and all(map(is_parameter, fields)) else scales_of(correlation),
         made or state.sizes[str(layout.member_dim)],
         checks.whole("seed", seed),
         lognormal,
         centred=made is not None,
+        correlation=placed,
     )
-    result = state.assign(noise.added_to(state, fields, spreads))
+    result = state.assign(noise.added_to(state, fields, spreads, covariates=covariates))
     if made:
         label = {"standard_name": "realization", "units": "1"}
         result = result.assign_coords(member=("member", np.arange(made, dtype=np.int32), label))
@@ -93,7 +105,7 @@ def perturb(
 
 @dataclass(frozen=True)
 class Noise:
-    """Gaussian noise with a Gaspari-Cohn correlation, as sums of plane waves: the same in any chunks."""
+    """Correlated Gaussian noise, as sums of plane waves: the same in any chunks."""
 
     cutoffs: Cutoffs
     members: int
@@ -101,6 +113,7 @@ class Noise:
     lognormal: bool
     centred: bool
     purpose: str = "perturb"  # keeps the draws of unlike uses of one seed apart
+    correlation: GridCorrelation | None = None  # in place of the taper
 
     def added_to(
         self,
@@ -108,6 +121,7 @@ class Noise:
         fields: Sequence[Field],
         spreads: Mapping[str, xr.Variable],
         dtype: Any = None,
+        covariates: Mapping[str, np.ndarray] | None = None,
     ) -> dict[str, xr.Variable]:
         """Each variable that has a spread, with its noise. A vertical correlation spans all the `fields`."""
         heights, unit, placed = (
@@ -124,6 +138,7 @@ class Noise:
                 spreads[field.name],
                 heights.formula(field, placed) if heights and not is_parameter(field) else None,
                 dtype,
+                (covariates or {}).get(field.name, np.empty((*field.horizontal.shape, 0))),
             )
             for field in fields
             if field.name in spreads
@@ -136,6 +151,7 @@ class Noise:
         spread: xr.Variable,
         height: Formula | None,
         dtype: Any,
+        covariates: np.ndarray,
     ) -> xr.Variable:
         inputs, prior = TileInputs(state, field.member_dim), state.variables[field.name]
         bound = TileVariable.bind(
@@ -158,6 +174,7 @@ class Noise:
                 spreads,
                 latitude[window],
                 longitude[window],
+                covariates[window],
                 field.member_dim is None,
                 field.turn,
                 is_parameter(field),
@@ -176,6 +193,7 @@ class Noise:
         spreads: BoundArray,
         latitude: np.ndarray,
         longitude: np.ndarray,
+        covariates: np.ndarray,
         new_members: bool,
         turn: float | None,
         independent: bool,
@@ -184,8 +202,15 @@ class Noise:
         draws = (
             None
             if independent
-            else self._draws(name, latitude, longitude, variable.heights(arrays), variable.seconds)
+            else self._draws(
+                name, latitude, longitude, covariates, variable.heights(arrays), variable.seconds
+            )
         )
+        variance: Any = 1.0
+        if self.correlation and not independent:
+            variance = self.correlation.variance(covariates.reshape(latitude.size, -1)).reshape(
+                latitude.shape
+            )
         if new_members:
             by_member = [variable.view.blocks(outputs[0][member, ...]) for member in range(self.members)]
             targets = [[blocks[0] for blocks in each] for each in zip(*by_member, strict=True)]
@@ -196,7 +221,7 @@ class Noise:
             white = rng.standard_normal((self.members, 1, *prior.shape[2:])) if draws is None else draws
             noise = white * np.nan_to_num(spread)
             if self.lognormal:
-                noise = np.exp(np.ascontiguousarray(noise - np.nan_to_num(spread) ** 2 / 2))
+                noise = np.exp(np.ascontiguousarray(noise - variance * np.nan_to_num(spread) ** 2 / 2))
             if self.centred:
                 # Among the members that have a value, or a missing one would move the others' mean.
                 mean = member_mean(np.where(np.isnan(prior), np.nan, noise))
@@ -208,9 +233,24 @@ class Noise:
                 target[...] = np.where(np.isnan(before), own, after)
 
     def _draws(
-        self, name: str, latitude: np.ndarray, longitude: np.ndarray, height: Any, seconds: np.ndarray | None
+        self,
+        name: str,
+        latitude: np.ndarray,
+        longitude: np.ndarray,
+        covariates: np.ndarray,
+        height: Any,
+        seconds: np.ndarray | None,
     ) -> np.ndarray:
         """Of unit variance, broadcastable to (member, time, level, y, x)."""
+        key = label_key(f"{self.purpose} {name}")
+        if self.correlation:
+            height = height if height is not None and self.cutoffs.vertical_unit else 0.0
+            moments = np.reshape(0.0 if seconds is None else seconds, (-1, 1, 1, 1))
+            shape = np.broadcast_shapes(latitude.shape, np.shape(height), moments.shape)
+            fields = np.broadcast_to(covariates, (*shape, covariates.shape[2])).reshape(prod(shape), -1)
+            points = Points.at(latitude, longitude, height, moments, fields)
+            generators = (np.random.default_rng([self.seed, key, member]) for member in range(self.members))
+            return np.array([self.correlation.draw(points, rng).reshape(shape) for rng in generators])
         place = np.moveaxis(waves.in_cutoffs(latitude, longitude, self.cutoffs.horizontal_km), -1, 0)
         level = (
             0.0
@@ -221,7 +261,7 @@ class Noise:
         positions = np.array(np.broadcast_arrays(*place, level, time))
         draws = np.empty((self.members, *positions.shape[1:]))
         for member in range(self.members):
-            rng = np.random.default_rng([self.seed, label_key(f"{self.purpose} {name}"), member])
+            rng = np.random.default_rng([self.seed, key, member])
             across, up, onward = (waves.gaspari_cohn_frequencies(rng) for _ in range(3))
             frequencies = np.column_stack([across, up[:, 0], onward[:, 0]])
             draws[member] = waves.sum_waves(positions.reshape(5, -1), frequencies, rng).reshape(

@@ -20,6 +20,7 @@ class Status(IntEnum):
     MASKED = 8
     NO_SPREAD = 9
     OUTLIER = 10
+    CONTRADICTED = 11
 
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)
@@ -36,6 +37,7 @@ REASONS = {
     Status.MASKED: "lie where the prior is masked or missing",
     Status.NO_SPREAD: "lie where the ensemble has zero spread",
     Status.OUTLIER: "were rejected as outliers (check their units, or change outlier=)",
+    Status.CONTRADICTED: "are contradicted by their neighbours (change buddy= to keep them)",
 }
 
 

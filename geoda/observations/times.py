@@ -100,7 +100,7 @@ def iso(time: Any) -> str:
     return str(sign + text.zfill(26).removesuffix(".000000"))
 
 
-def shifted(times: Any, offset: np.timedelta64) -> Any:
+def shifted(times: Any, offset: np.timedelta64 | np.ndarray) -> Any:
     """Later by an offset. By months, a day that the new month lacks becomes its last."""
     if np.datetime_data(offset.dtype)[0] != "M":
         return times + offset

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _MOST_MARKS, _FEW_SITES = 20_000, 10
 _STATUS_COLOURS = (
     *(ANALYSIS, "#e69f00", "#8c6d31", "#000000", "#17a2b8", "#bcbd22"),
-    *("#8a929c", "#9467bd", "#2d8a62", "#e377c2", "#d62728"),
+    *("#8a929c", "#9467bd", "#2d8a62", "#e377c2", "#d62728", "#7a0177"),
 )
 
 
@@ -124,7 +124,7 @@ def statuses(source: Source, *, set: str | None = None) -> "Figure":
             y[rows],
             _area(int(counts[code])) * 0.7,
             _STATUS_COLOURS[code],
-            marker="X" if code == Status.OUTLIER else "o",
+            marker="X" if code in (Status.OUTLIER, Status.CONTRADICTED) else "o",
             linewidths=0,
             zorder=4 - counts[code] / own.size,  # the rare on top
             label=f"{STATUS_NAMES[code].replace('_', ' ')}: {counts[code]:,}",

@@ -150,7 +150,7 @@ def _within(window: tuple[Any, Any], step: Step, observations: xr.Dataset) -> xr
     if records.set.time is None:
         return step(observations)
     try:
-        start, end = (as_times(limit) for limit in window)
+        start, end = (as_times(limit).ravel()[0] for limit in window)
     except (TypeError, ValueError):
         raise InputError(f"window= takes two times such as '2024-01-31T21:00', found {window!r}") from None
     aside = records.set.use & ~records.set.within(start, end)

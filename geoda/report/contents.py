@@ -12,6 +12,7 @@ from geoda import plots
 from geoda.diagnostics import statistics
 from geoda.diagnostics.summary import TOTALS_HEADINGS, totals_rows, with_uncertainty
 from geoda.observations.status import STATUS_NAMES, Status
+from geoda.plots.covariances import Covariances
 from geoda.plots.estimates import Estimates
 from geoda.plots.figures import png
 from geoda.plots.selection import Selection
@@ -220,6 +221,8 @@ def pictures_of_set(subject: Subject, name: str) -> Iterator[Picture]:
         yield _picture(drawn, caption)
     if (status != Status.ASSIMILATED).any() and np.isfinite(own.latitude + own.longitude).any():
         yield _picture(plots.statuses(subject, set=name), "Statuses. The model's domain is grey.")
+    if covariances := Covariances.of(subject, name):
+        yield _picture(covariances.figure(name), covariances.caption)
     if uses and own.vertical is not None and len(set(own.vertical[:100_000].tolist())) > 1:
         yield _picture(plots.innovation_profiles(subject, set=name), "The fit at each height.")
     for withheld in uses * ("prior_rank" in own.dataset):

@@ -133,10 +133,9 @@ def with_members(prior: xr.Dataset, parts: Mapping[Part, xr.Variable]) -> xr.Dat
 
 
 def _has_costs(problem: Problem) -> bool:
-    """Only one solve in observation space has a cost function to share out."""
-    return (
-        len({each.sources for each in problem.groups}) == 1 and problem.groups[0].method.localizes_covariance
-    )
+    """Only one exact solve in observation space has a cost function to share out."""
+    is_one = len({each.sources for each in problem.groups}) == 1
+    return is_one and problem.groups[0].method.localizes_covariance and problem.covariance.neighbours is None
 
 
 def _feedback_names(problem: Problem) -> tuple[str, ...]:

@@ -49,6 +49,15 @@ def from_coordinates(problem: Problem) -> Iterator[str]:
                 f"A local filter tapers the linear observations {name!r} horizontally only, and not in "
                 "height or time."
             )
+    lent = [problem.layout.field(name) for name in problem.background.anomalies]
+    if len({is_parameter(each) for each in lent}) == 2:
+        read = {name for each in problem.observations for name in each.sensitivities}
+        for name in (each.name for each in lent if is_parameter(each)):
+            if name not in read or settings.localization is None:
+                yield (
+                    f"The parameter {name!r} is taken to be independent of the fields, whatever ensemble= "
+                    "says. To use their covariance, give the ensemble to assimilate."
+                )
     if settings.maps and method.localizes_covariance and not settings.single_state:
         yield "A solve in observation space has no local information, so it maps only the spread reduction."
     if problem.heights and problem.heights.is_flat(problem.fields):

@@ -12,14 +12,19 @@ import xarray as xr
 from geoda import checks
 from geoda.errors import InputError, warn
 from geoda.kernels.correlated import ErrorModel
+from geoda.kernels.scope import shortest
 from geoda.kernels.table import Cutoffs
 from geoda.methods.background import Background
 from geoda.methods.base import Method
 from geoda.methods.choice import ensemble_method
+from geoda.methods.correlations import Correlation, GridCorrelation, fields_of
+from geoda.methods.covariates import BACKGROUND, on_grid, placed_on
 from geoda.methods.footprints import Parameters
 from geoda.methods.inflation import inflated
+from geoda.methods.kriging import MOST_EXACT, USUAL_NEIGHBOURS, Kriging
 from geoda.methods.localization import cutoffs_of
 from geoda.methods.observation_errors import error_model
+from geoda.methods.observation_space import ObservationSpace
 from geoda.methods.optimal_interpolation import OptimalInterpolation
 from geoda.methods.variables import require_members, updated_fields, without_only_member
 from geoda.observations.columns import Columns
@@ -35,7 +40,7 @@ from geoda.stages.settings import NEEDS_BOTH, Settings
 from geoda.state.annotations import as_dataset
 from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import Layout, describe
-from geoda.state.model import Field, TimeAxis
+from geoda.state.model import Field, HorizontalGrid, TimeAxis
 from geoda.state.parameters import is_parameter, with_parameters
 
 Observations = xr.Dataset | Iterable[xr.Dataset]
@@ -77,6 +82,10 @@ class Problem:
     totals: LinearOperator | None
     statuses: dict[str, np.ndarray]
     """By set, what is known without H(x)."""
+    covariance: Kriging
+    """B between any two places, for the buddy check and for a method that solves by `kriging`."""
+    covariates: dict[HorizontalGrid, np.ndarray]
+    """(y, x, field): those that the static correlation depends on."""
     heights: HeightScale | None
     """The coordinate of the vertical taper, if there is one."""
     clock: TimeAxis | None
@@ -151,6 +160,15 @@ class Problem:
             background.parameters,
             layered=heights is not None,
         )
+        covariance = _covariance(settings, method, named, sets, fields)
+        if isinstance(covariance.correlation, GridCorrelation) or settings.neighbours:
+            _require_points(settings, method, named, [*read, *updated], background)
+            method = replace(method, kriging=covariance)  # type: ignore[call-arg]
+        covariates = {
+            field.horizontal: on_grid(covariance.fields, prior, layout, field)
+            for field in fields
+            if covariance.fields and field.name in background.errors
+        }
         models = dict(zip(names, method.error_models, strict=False))
         in_covariance = {*background.errors, *(name for each in named for name in each.sensitivities)}
         own_groups = {
@@ -189,6 +207,8 @@ class Problem:
             totals=totals,
             sets=[_at_stations(each) for each in sets] if heights and heights.terrain else sets,
             statuses={each.name: statuses[each.name] for each in named},
+            covariance=covariance,
+            covariates=covariates,
             heights=heights,
             clock=clock,
         )
@@ -321,6 +341,65 @@ def _method(
         linear_sources=linear,
         parameters=parameters,
     )
+
+
+def _covariance(
+    settings: Settings,
+    method: Method,
+    named: Sequence[ObservationSet],
+    sets: Sequence[PlacedSet],
+    fields: Sequence[Field],
+) -> Kriging:
+    correlation: GridCorrelation | Cutoffs = settings.static_cutoffs
+    neighbours, taper = settings.neighbours, shortest(method.localization)
+    if settings.static_weight and isinstance(settings.correlation, Correlation) and fields:
+        correlation = placed_on(settings.correlation, (sets[0].field if sets else fields[0]).horizontal)
+        count = sum(np.count_nonzero((each.status == 0) & each.observations.good) for each in sets)
+        if neighbours is None and count > MOST_EXACT:
+            neighbours = USUAL_NEIGHBOURS
+            warn(
+                f"With {count:,} observations each value is estimated from about {neighbours} near it, "
+                f"which is not exact. Give neighbours={neighbours} to accept that, or a larger number to "
+                "come closer."
+            )
+    is_layered = min(taper.vertical, settings.static_cutoffs.vertical) < np.inf
+    if isinstance(correlation, GridCorrelation) or neighbours or settings.buddy:
+        for each in (each for each in named if each.retrieval and is_layered):
+            raise InputError(
+                f"The retrievals {each.name!r} have no one height, which a Matern, neighbours= and buddy= "
+                "need if the covariance decays in the vertical. Leave out one or the other."
+            )
+    return Kriging(correlation, settings.static_weight, taper, neighbours)
+
+
+def _require_points(
+    settings: Settings,
+    method: Method,
+    sets: Sequence[ObservationSet],
+    fields: Sequence[Field],
+    background: Background,
+) -> None:
+    """Refuse what only the sparse solve can do."""
+    if not isinstance(method, ObservationSpace):
+        raise InputError("neighbours= serves optimal interpolation, hybrids and method='enkf'. Leave it out.")
+    beyond = {
+        "linear observations": any(each.sensitivities for each in sets),
+        "parameters": any(
+            is_parameter(each) for each in fields if settings.single_state or each.name in background.errors
+        ),
+        "the totals of a single state": bool(settings.totals) and settings.single_state,
+        "correlated observation errors": method.correlated,
+    }
+    if found := [what for what, is_there in beyond.items() if is_there]:
+        raise InputError(
+            f"A Matern and neighbours= do not go with {found[0]}. Give correlation= as a GaspariCohn, "
+            "without neighbours=."
+        )
+    if BACKGROUND in fields_of(settings.correlation) and (settings.log_space or len(background.errors) > 1):
+        raise InputError(
+            "correlation= can depend on the background only if one variable has a background_error=, and "
+            "without log_space=. Leave that field out."
+        )
 
 
 def _heights(fields: Sequence[Field], tapers: Sequence[Cutoffs], layout: Layout) -> HeightScale | None:

@@ -10,9 +10,11 @@ from geoda import directions
 from geoda.kernels.correlated import ErrorModel
 from geoda.kernels.ensemble_checks import Survey, ensemble_scores
 from geoda.kernels.sphere import wrap_longitude
-from geoda.kernels.table import ObservationTable
+from geoda.kernels.table import Cutoffs, ObservationTable
 from geoda.kernels.taper import gaspari_cohn
 from geoda.methods.background import static_response
+from geoda.methods.correlations import GridCorrelation
+from geoda.methods.covariates import at_observations
 from geoda.methods.hybrid import Hybrid
 from geoda.methods.localization import normalised_weights
 from geoda.methods.observation_errors import error_groups, perturbations, whiten
@@ -66,6 +68,7 @@ def screen(tiled: TiledProblem, observed: Observed) -> Screened:
         inflation=settings.uniform_inflation,
         static_weight=settings.static_weight,
         static_vertical=settings.static_cutoffs.vertical,
+        correlation=problem.covariance.correlation,
         outlier=settings.outlier,
         huber=settings.huber,
         seed=settings.seed if problem.method.perturbs else None,
@@ -139,14 +142,19 @@ class _Measured:
     correlation: np.ndarray | None = None
     share_a_taper: bool = False
     """Whether the levels of each sounding do, so that they can be whitened before any solve."""
+    covariates: np.ndarray | None = None
+    """(observation, 2, field): the two arrays of `at_observations`, if the correlation has fields."""
     identity: np.ndarray | None = None
     """(observation, 6): what its perturbations are drawn from, if it is perturbed."""
 
     @classmethod
     def of_placed(cls, problem: Problem, placed: PlacedSet) -> "_Measured":
-        return cls._of(
-            problem, placed.observations, [part.field for part in (placed, *placed.further)], placed.turn
-        )
+        read, names = [part.field for part in (placed, *placed.further)], problem.covariance.fields
+        measured = cls._of(problem, placed.observations, read, placed.turn)
+        gridded = problem.covariates.get(placed.field.horizontal)
+        if gridded is None:
+            return replace(measured, covariates=np.zeros((placed.observations.size, 2, len(names))))
+        return replace(measured, covariates=np.stack(at_observations(names, gridded, placed), axis=1))
 
     @classmethod
     def of_linear(cls, problem: Problem, linear: LinearSet) -> "_Measured":
@@ -215,6 +223,11 @@ class _Measured:
             measured = replace(measured, identity=np.column_stack([*place, instant, own.value, own.error]))
         return measured
 
+    def covariates_at(self, mean: np.ndarray) -> np.ndarray:
+        """(observation, field), given the mean of H(x)."""
+        own = np.empty((len(mean), 2, 0)) if self.covariates is None else self.covariates
+        return own[:, 0] + own[:, 1] * mean[:, None]
+
     def take(self, rows: np.ndarray) -> "_Measured":
         arrays: dict[str, Any] = {
             name: each[rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)
@@ -230,6 +243,7 @@ class _Control:
     inflation: float
     static_weight: float
     static_vertical: float
+    correlation: GridCorrelation | Cutoffs
     outlier: float | None
     huber: float | None
     seed: int | None
@@ -265,6 +279,8 @@ class _Control:
             )
             if static:
                 static_variance = np.square(response).sum(axis=1) * self._self_correlation(simulated)
+                if isinstance(self.correlation, GridCorrelation):
+                    static_variance *= self.correlation.variance(measured.covariates_at(mean))
             columns = self._judge(measured, simulated, mean, anomalies, static_variance)
             tally.count_statuses(measured.name, measured.status, columns["status"])
             feedback.append(
@@ -352,6 +368,7 @@ class _Control:
             source=np.full(len(error), own.source),
             number=own.number,
             static=response,
+            covariates=own.covariates_at(mean),
         )
         if own.group is not None and own.moment is not None:
             table = replace(table, group=own.group, moment=own.moment)

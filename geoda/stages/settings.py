@@ -13,6 +13,7 @@ from geoda import checks
 from geoda.errors import InputError
 from geoda.kernels.table import EVERYWHERE, Cutoffs
 from geoda.methods.choice import SINGLE_STATE
+from geoda.methods.correlations import from_text, scales_of
 from geoda.methods.inflation import Inflation, factor_varies
 from geoda.methods.local import Transform, function_name
 from geoda.methods.localization import GaspariCohn, cutoffs_of
@@ -48,7 +49,9 @@ class Settings:
     rotate: bool = False
     maps: bool = False
     background_error: Any = None
-    correlation: GaspariCohn | None = None
+    correlation: Any = None  # None, a GaspariCohn or a Correlation
+    neighbours: int | None = None
+    buddy: float | None = None
     static_weight: Any = None  # a float: 0 without a static covariance, and 1 with nothing else
     covariance: Any = None  # a mapping, which may be empty
     totals: Any = None  # a mapping of mappings, which may be empty
@@ -68,6 +71,11 @@ class Settings:
             self.inflation = Inflation(factor=checks.positive("inflation", factor, meaning))
         if self.outlier is not None:
             self.outlier = checks.positive("outlier", self.outlier, "a number of standard deviations")
+        if self.buddy is not None:
+            self.buddy = checks.positive("buddy", self.buddy, "a number of standard deviations")
+        if self.neighbours is not None:
+            self.neighbours = checks.whole("neighbours", self.neighbours, 4)
+        self.correlation = from_text(self.correlation)
         if self.huber is not None:
             self.huber = checks.positive("huber", self.huber, "a number of standard deviations")
         self.rotate, self.maps = checks.switch("rotate", self.rotate), checks.switch("maps", self.maps)
@@ -105,11 +113,7 @@ class Settings:
 
     @property
     def static_cutoffs(self) -> Cutoffs:
-        return (
-            cutoffs_of(self.correlation, "correlation")
-            if self.static_weight and self.correlation
-            else EVERYWHERE
-        )
+        return scales_of(self.correlation) if self.static_weight and self.correlation else EVERYWHERE
 
     def _checked_static_weight(self) -> float:
         static, weight = self.background_error is not None or bool(self.covariance), self.static_weight
@@ -117,7 +121,7 @@ class Settings:
         if (self.correlation is not None and not static) or not (static or ensemble):
             raise InputError(NEEDS_BOTH)
         if self.correlation is not None:
-            cutoffs_of(self.correlation, "correlation")
+            scales_of(self.correlation)
         if static and ensemble:
             return 0.5 if weight is None else checks.share("static_weight", weight)
         if weight is not None and checks.share("static_weight", weight) != static:
@@ -157,6 +161,8 @@ class Settings:
             "bounds": _text(self.bounds),
             "log_space": " ".join(self.log_space) or None,
             "outlier": self.outlier,
+            "buddy": self.buddy,
+            "neighbours": self.neighbours,
             "huber": self.huber,
             "window": self.window and "/".join(iso(end) for end in self.window),
             "seed": self.seed,

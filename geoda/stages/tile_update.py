@@ -90,6 +90,7 @@ class TileUpdate:
         place: TilePlace,
         regions: Sequence[Sequence[ObservationTable]],
         shared: Sequence[Any],
+        covariates: np.ndarray | None,
     ) -> Tally:
         """Fill the tile's part of each output. `regions` and `shared` have an entry for each group."""
         tally, counts = Tally(), outputs[-1]
@@ -103,6 +104,8 @@ class TileUpdate:
                 len(members.in_use),
             ).from_sources(sources)
             domain = self._domain(pieces, arrays, place, members)
+            if covariates is not None:
+                domain = replace(domain, covariates=covariates.reshape(place.latitude.size, -1))
             # What no observation may change is not inflated: its spread would grow from cycle to cycle.
             inflation = self.inflation if sources and not self.single_state else 1.0
 

@@ -84,7 +84,8 @@ def update(tiled: TiledProblem, screened: Screened, prepared: Sequence[Prepared]
         task = _tile_update(problem, variables, tuple(outputs))
         arrays = runner.read_all(inputs.variables(problem.state), tiled.tilings[grid])
         calls = []
-        for own, (place, near) in zip(arrays, tiled.neighbourhoods(grid), strict=True):
+        gridded, windows = problem.covariates.get(grid), tiled.tilings[grid].windows()
+        for own, (place, near), window in zip(arrays, tiled.neighbourhoods(grid), windows, strict=True):
             regions = [
                 [each.tables[n] for n in near] if task.reads_tables(group) else []
                 for group, each in enumerate(prepared)
@@ -92,7 +93,9 @@ def update(tiled: TiledProblem, screened: Screened, prepared: Sequence[Prepared]
             shared = [
                 each.shared if group in task.own_groups else None for group, each in enumerate(prepared)
             ]
-            calls.append((own, screened.members, place, regions, shared))
+            calls.append(
+                (own, screened.members, place, regions, shared, None if gridded is None else gridded[window])
+            )
         filled, updated.tallies[grid] = runner.fill(
             "update", task.fill, calls, list(outputs.values()), tiled.tilings[grid]
         )

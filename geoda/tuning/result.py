@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoda.methods.correlations import Correlation
 from geoda.methods.local import function_name
 from geoda.methods.localization import GaspariCohn
 from geoda.spelling import flag_name
 from geoda.tuning.candidates import MOST_FOR_HYBRID, Candidate, Space, Values, rounded
-from geoda.tuning.sample import left_out
+from geoda.tuning.sample import Sample, left_out
 from geoda.tuning.search import edges, plausible
-from geoda.tuning.validation import Validator
+from geoda.tuning.validation import Folds, Validator
 
 _SHOWN = 10
 SETTINGS = {
@@ -64,7 +65,7 @@ def scores_text(table: xr.Dataset) -> str:
         shown += [row for row in np.flatnonzero(table.static_weight.values == 0)[:1] if row not in shown]
     names = [name for name in SETTINGS if name in table]
     units = table.rmse.attrs.get("units", "")
-    score = "RMSE / prior's" if table.sizes["set"] > 1 else f"RMSE {units}".strip()
+    score = "RMSE / prior's" if table.sizes["set"] > 1 and "form" not in table else f"RMSE {units}".strip()
     rows = [["", *(SETTINGS[name] for name in names), score, "above the best", "error ratio", "chi2"]]
     for number in shown:
         own = table.isel(candidate=number)
@@ -78,6 +79,9 @@ def scores_text(table: xr.Dataset) -> str:
             f"{own.chi2.item():.2f}",
         ])  # fmt: skip
     rows.append(["prior", *[""] * len(names), f"{table.prior_rmse.item():#.4g}", "", "", ""])
+    if "form" in table:
+        for row, form in zip(rows, ["form", *table.form.values[shown], ""], strict=True):
+            row.append(str(form))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
@@ -140,11 +144,8 @@ def tabulate(validator: Validator, chosen: Candidate, balance: np.ndarray, *, fr
     return table
 
 
-def notes_on(
-    validator: Validator, space: Space, given: Values, chosen: Candidate, table: xr.Dataset
-) -> Iterator[str]:
-    """What a reader of the scores should know, note by note."""
-    sample, folds = validator.sample, validator.folds
+def notes_on_sample(sample: Sample, folds: Folds) -> Iterator[str]:
+    """What was scored, and what was left out."""
     some = f"{len(folds.scored):,} of " * (len(folds.scored) < len(sample.table))
     yield (
         f"Scored {some}{len(sample.table):,} observations in {folds.count} folds of "
@@ -153,6 +154,14 @@ def notes_on(
     for name, status in sample.statuses.items():
         if status.any():
             yield f"Left out of {name!r}: {left_out(status)}."
+
+
+def notes_on(
+    validator: Validator, space: Space, given: Values, chosen: Candidate, table: xr.Dataset
+) -> Iterator[str]:
+    """What a reader of the scores should know, note by note."""
+    sample = validator.sample
+    yield from notes_on_sample(sample, validator.folds)
     for number, each in enumerate(sample.sets):
         innovations = (sample.table.innovation * sample.error)[sample.set_of == number]
         if abs(bias := innovations.mean()) > innovations.std() > 0:
@@ -232,6 +241,8 @@ def as_python(keywords: Mapping[str, Any]) -> str:
         elif isinstance(value, GaspariCohn):
             distances = ", ".join(f"{key}={each!r}" for key, each in _distances(value).items())
             text = f"geoda.GaspariCohn({distances})"
+        elif isinstance(value, Correlation):
+            text = "\n    + ".join(f"geoda.{term!r}" for term in value.terms)
         lines.append(f"    {keyword}={text},")
     return "\n".join([*lines, ")"])
 
@@ -244,6 +255,8 @@ def as_flags(keywords: Mapping[str, Any]) -> str:
         if isinstance(value, GaspariCohn):
             for part, text in _distances(value).items():
                 words += [flag_name(part, within=keyword), text.replace(" ", "")]
+        elif keyword == "correlation":
+            words += [flag, value.replace("'", '"')]  # which needs the least quoting
         elif keyword == "window":
             words += [flag, *value]
         elif keyword == "error_factor" and isinstance(value, dict):
@@ -267,6 +280,8 @@ def as_toml(keywords: Mapping[str, Any]) -> str:
 def _as_text(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Without the operators, and with a filter of the user's named as flags and configurations name it."""
     given = {key: each for key, each in keywords.items() if key != "operators"}
+    if isinstance(given.get("correlation"), Correlation):
+        given["correlation"] = repr(given["correlation"])
     if callable(method := given.get("method")):
         # Not from sys.modules, which lacks a file that --method loaded.
         path = getattr(method, "__globals__", {}).get("__file__") or "FILE.py"
@@ -275,7 +290,7 @@ def _as_text(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _distances(taper: GaspariCohn) -> dict[str, str]:
-    return {"cutoff": taper.cutoff} | ({"vertical": taper.vertical} if taper.vertical else {})
+    return {name: str(own) for name in ("cutoff", "vertical", "time") if (own := getattr(taper, name))}
 
 
 def _toml(value: Any) -> str:

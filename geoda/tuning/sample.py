@@ -26,6 +26,7 @@ from geoda.state.annotations import as_dataset
 from geoda.state.default_fill import mask_default_fill
 from geoda.state.layout import describe
 from geoda.state.moments import spread_of
+from geoda.units import conversion, convertible
 
 # The size below which 80% of normal deviates lie: a fifth of a set may be wild without moving its scale.
 _QUANTILE, _DEVIATE = 0.8, 1.2816
@@ -172,7 +173,15 @@ def _probes(state: xr.Dataset, sets: Sequence[ObservationSet], operators: Any) -
     placed: list[PlacedSet] = [place(each, state, layout, functions) for each in sets]
     sizes = {part.field.name: 1.0 for each in placed for part in (each, *each.further)}
     for each in placed:
-        retrieval = each.observations.retrieval
+        own, retrieval = each.observations, each.observations.retrieval
+        scale = (
+            conversion(own.units, each.field.units)[0]
+            if own.units and each.field.units and convertible(own.units, each.field.units)
+            else 1.0
+        )
+        largest = abs(scale) * np.abs(own.value[own.good & np.isfinite(own.value)]).max(initial=1.0)
+        # Beside such values as molecules per cm², a step of one would be lost to rounding.
+        sizes[each.field.name] = max(sizes[each.field.name], 2.0 ** (np.frexp(largest)[1] - 12))
         is_converted = getattr(each.setup.operator, "step", None) is not None
         if (
             each.observations.variable in (operators or ())

@@ -1,6 +1,7 @@
 """`tune`: from a prior and observations to the settings that predict withheld observations best."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from geoda.methods.local import Transform
 from geoda.methods.localization import GaspariCohn
 from geoda.operators.functions import Functions
 from geoda.tuning.candidates import (
+    MOST_FOR_HYBRID,
     Candidate,
     Space,
     Values,
@@ -23,6 +25,8 @@ from geoda.tuning.candidates import (
     given_values,
     space_for,
 )
+from geoda.tuning.learned_result import choose
+from geoda.tuning.learning import Spacing, is_learnable, learn
 from geoda.tuning.result import Tuning, as_flags, as_python, as_toml, notes_on, tabulate
 from geoda.tuning.sample import Sample
 from geoda.tuning.search import search
@@ -30,6 +34,7 @@ from geoda.tuning.validation import Folds, Validator, method_for
 
 Numbers = float | Sequence[float] | np.ndarray | None
 Quantities = str | Sequence[str] | None
+_Found = tuple[dict[str, Any], xr.Dataset, list[str]]  # the keywords, the table and the notes
 _OUTLIER, _BALANCING_ROUNDS = 5.0, 8
 
 
@@ -53,7 +58,10 @@ def tune(
     window: tuple[Any, Any] | None = None,
     operators: Functions | None = None,
 ) -> Tuning:
-    """Choose the settings of an analysis by cross-validation.
+    """Choose the settings of an analysis from the data.
+
+    For one variable on one level, with no candidates given, the covariance is learned by maximum likelihood.
+    Otherwise, or if a plain hybrid does as well, candidates are compared by cross-validation.
 
     Parameters
     ----------
@@ -103,7 +111,45 @@ def tune(
         given = {**given, **background_errors(background_error, sample)}
     if sample.single_state and method != "letkf":
         raise InputError(f"The prior is a single field, which takes no method={method!r}. Leave it out.")
-    drawn = Folds.draw(sample, folds, block_km, seed)
+    found = None
+    if not given and vertical is None and isinstance(method, str) and is_learnable(sample):
+        found = _learned(sample, folds, block_km, seed, check=outlier is not None)
+    keywords, table, notes = found or _searched(
+        sample, Folds.draw(sample, folds, block_km, seed), given, vertical
+    )
+    kept = {
+        key: each for key, each in kept.items() if each is not None and (key, each) != ("method", "letkf")
+    }
+    if bounds := sample.problem.settings.window:
+        kept["window"] = tuple(str(np.datetime_as_string(end, "auto")) for end in bounds)
+    keywords |= kept | ({"outlier": outlier} if outlier != _OUTLIER else {})
+    if outlier is None:
+        keywords.pop("buddy", None)
+    return Tuning(
+        table=table,
+        keywords=keywords,
+        notes=tuple(notes),
+        python=as_python(keywords),
+        flags=as_flags(keywords),
+        toml=as_toml(keywords),
+    )
+
+
+def _learned(sample: Sample, folds: int, block_km: float | None, seed: int, *, check: bool) -> _Found | None:
+    """None if the search among tapers serves as well, and can be afforded."""
+    drawn, spacing = Folds.draw(sample, folds, block_km, seed), Spacing.of(sample)
+    if not spacing.apart < np.inf or not (sample.single_state or sample.variance.any()):
+        return None
+    if block_km is None and spacing.block_km:
+        with suppress(InputError):  # too few blocks
+            drawn = Folds.draw(sample, folds, spacing.block_km, seed)
+    learned = learn(sample, spacing, check=check)
+    if learned.is_plain and len(sample.table) <= MOST_FOR_HYBRID:
+        return None
+    return choose(sample, learned, drawn)
+
+
+def _searched(sample: Sample, drawn: Folds, given: Values, vertical: str | None) -> _Found:
     validator, space = Validator(sample, drawn), space_for(sample, given)
     _require_solvable(sample, space)
     chosen, balance = search(validator, space), np.ones(len(sample.sets))
@@ -114,21 +160,8 @@ def tune(
         chosen = search(validator, space)
 
     table = tabulate(validator, chosen, balance, free_scale=space.free_scale)
-    kept = {
-        key: each for key, each in kept.items() if each is not None and (key, each) != ("method", "letkf")
-    }
-    if bounds := sample.problem.settings.window:
-        kept["window"] = tuple(str(np.datetime_as_string(end, "auto")) for end in bounds)
-    keywords = _keywords(table.isel(candidate=0), vertical) | kept
-    keywords |= {"outlier": outlier} if outlier != _OUTLIER else {}
-    return Tuning(
-        table=table,
-        keywords=keywords,
-        notes=tuple(notes_on(validator, space, given, chosen, table)),
-        python=as_python(keywords),
-        flags=as_flags(keywords),
-        toml=as_toml(keywords),
-    )
+    notes = list(notes_on(validator, space, given, chosen, table))
+    return _keywords(table.isel(candidate=0), vertical), table, notes
 
 
 def _static(given: Values, *, has_error: bool) -> bool | None:

@@ -467,3 +467,8 @@ def test_unlabelled_sensitivities_in_mol_per_mol_are_pointed_out(case):
         ),
     ):
         assert any("sensitivities are in its units" in each.advice for each in result.findings())
+
+
+def test_a_fixed_ensemble_says_that_it_takes_parameters_to_be_independent_of_fields(case):
+    with pytest.warns(geoda.GeodaWarning, match="'boundary' is taken to be independent"):
+        geoda.optimal_interpolation(state(case.x.mean(1)), case.towers(), ensemble=state(case.x))

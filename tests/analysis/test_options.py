@@ -21,6 +21,8 @@ FIXED = {"ensemble": PRIOR, "localization": TAPER}
 SHARED = {
     "outlier": ({}, [None, 1e9], [0.5]),
     "window": ({}, [("2024", "2025")], [("2024", "2024-03-01T03:00")]),
+    "buddy": ({}, [None, 1e9], [0.3]),
+    "neighbours": (STATIC, [None], [4]),
     "huber": ({}, [1e9], [0.5]),
     "operators": ({}, [{}, {"t": lambda t: t}], [{"t": lambda t: t + 1}]),
     "error_correlation": (

@@ -23,6 +23,7 @@ LARGE = "large"
 ONLY_WHEN_NAMED = {
     "twins": "Published twin experiments",
     "hybrid": "Choosing a hybrid by cross-validation",
+    "covariances": "Learned covariances on real data",
     "tracer": "A reanalysis of the tracer twin",
     "inversion": "A cycled inversion",
     "windows": "A thousand offline windows",

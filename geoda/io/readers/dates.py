@@ -172,8 +172,8 @@ def _numeric_dates(cells: list[str], shares: np.ndarray, zone: tzinfo | None) ->
     if 3e11 < size < 4e12:
         return _counted(cells, f"milli{UNIX_TIME}")
     raise InputError(
-        f"the time {typical!r} is a bare number; say what it counts, as in "
-        "date_format='days since 1899-12-30' for a spreadsheet or '%Y' for years, or ignore it with time=False"
+        f"the time {typical!r} is a bare number; say what it counts, as in date_format='days since "
+        "1899-12-30' for a spreadsheet or '%Y' for years, or ignore it with time=False"
     )
 
 
