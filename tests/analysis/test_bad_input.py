@@ -40,7 +40,7 @@ def test_a_taper_needs_a_positive_distance_with_a_unit(tapers, message):
         ({"variables": ["t2"]}, "t2m.*variables="),
         ({"variables": []}, "empty"),
         ({"window": ("01/02/2024", "03/02/2024")}, "year first"),
-        ({"window": ("1500-01-01", "2300-01-01")}, "years 1680 to 2260"),
+        ({"window": ("1500-01-01", "30000-01-01")}, "a start and an end"),
         ({"window": ("2024-02-02", "2024-02-01")}, "start before"),
         ({"window": ("2024-02-01", "2024-02-02")}, "have none"),
     ],
