@@ -19,7 +19,6 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
@@ -208,7 +207,7 @@ class GraphRunner(Runner):
         if not isinstance(array, da.Array):
             return super().map_rows(name, function, array)
         starts, blocks = _in_row_blocks(array)
-        keys = list(flatten(blocks.__dask_keys__()))
+        keys = [(blocks.name, *index) for index in np.ndindex(blocks.numblocks)]
         self._add_source(dict(blocks.dask.cull(set(keys))), set())
         return self.map(name, function, list(zip(starts, map(TaskRef, keys), strict=True)))
 

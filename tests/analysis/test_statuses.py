@@ -43,7 +43,7 @@ def test_each_cause_has_its_status_and_no_influence():
     window = cases.START + HOUR, "2024-03-01T09:00+01:00"
     result = geoda.assimilate(prior, obs, localization=NEAR, window=window)
     assert status_names(result, "t") == list(rows)
-    assert (result.summary()["count"] == 1).all()
+    assert result.summary()["count"].values.tolist() == [[1] * len(rows) + [0]]  # Only buddy= contradicts.
     xr.testing.assert_identical(result.feedback["t"][list(obs)], obs)
     xr.testing.assert_identical(
         result.analysis, geoda.assimilate(prior, obs.isel(obs=[0]), localization=NEAR).analysis

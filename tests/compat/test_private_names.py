@@ -26,6 +26,7 @@ LIBRARIES = {"dask", "distributed", "xarray", "numba", "netCDF4"}
 PUBLIC_MODULES = LIBRARIES | {"dask.array", "dask.config", "dask.task_spec", "numba.extending", "numba.types"}
 PUBLIC_NAMES = {
     "dask.array.core.normalize_chunks",
+    "dask.delayed",
     "dask.highlevelgraph.HighLevelGraph",
     "dask.multiprocessing.get",
     "dask.sizeof.sizeof",

@@ -7,7 +7,7 @@ import pytest
 
 from geoda import GaspariCohn, InputError
 from geoda.methods.localization import cutoffs_of
-from geoda.state.distances import kilometres, nanoseconds, quantity, vertical_step
+from geoda.state.distances import kilometres, microseconds, quantity, vertical_step
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from geoda.state.distances import kilometres, nanoseconds, quantity, vertical_st
 def test_spellings(cutoff, vertical, time, expected):
     reach = cutoffs_of(GaspariCohn(cutoff=cutoff, vertical=vertical, time=time), "localization")
     assert (reach.horizontal_km, (reach.vertical_unit, reach.vertical), reach.time) == expected
-    assert (kilometres("a", cutoff), vertical_step("b", vertical), nanoseconds("c", time) / 1e9) == expected
+    assert (kilometres("a", cutoff), vertical_step("b", vertical), microseconds("c", time) / 1e6) == expected
 
 
 @pytest.mark.parametrize("typed", ["2 500 km", "2 100 km", "2,500 km", "2.500.000 m", "50 nm", "50"])
